@@ -1,0 +1,1 @@
+"""Immutable plain-array values, and the one time loop."""

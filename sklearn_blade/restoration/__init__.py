@@ -1,0 +1,1 @@
+"""Transformers that need no fit: a shipped bank, alone or beside data terms."""

@@ -1,0 +1,1 @@
+"""Target sequences, least squares, unrolled descent and losses."""
