@@ -1,0 +1,33 @@
+"""Image PDEs, each with its parameters and its classical scheme."""
+
+from .base import Equation
+from .cahn_hilliard import CahnHilliard
+from .ced import CoherenceEnhancing
+from .perona_malik import PeronaMalik
+from .tv import TVFlow
+
+__all__ = [
+    "EQUATIONS",
+    "CahnHilliard",
+    "CoherenceEnhancing",
+    "Equation",
+    "PeronaMalik",
+    "TVFlow",
+    "get_equation",
+]
+
+EQUATIONS: dict[str, type[Equation]] = {
+    cls.name: cls for cls in (TVFlow, PeronaMalik, CoherenceEnhancing, CahnHilliard)
+}
+
+
+def get_equation(equation: str | Equation) -> Equation:
+    """Return the named equation with its default parameters, or an instance unchanged."""
+    if isinstance(equation, Equation):
+        return equation
+    if isinstance(equation, str) and equation in EQUATIONS:
+        return EQUATIONS[equation]()
+    if isinstance(equation, type) and issubclass(equation, Equation):
+        raise ValueError(f"equation must be an instance: write {equation.__name__}().")
+    names = ", ".join(map(repr, EQUATIONS))
+    raise ValueError(f"equation must be one of {names} or an Equation; got {equation!r}.")

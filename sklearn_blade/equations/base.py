@@ -1,0 +1,141 @@
+"""What every equation has in common: checks, the choice of step, and explicit Euler."""
+
+import math
+from numbers import Integral, Real
+from typing import Any, ClassVar
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+
+class Equation:
+    """An evolution equation for grey images, with a classical scheme that solves it.
+
+    A subclass defines `rate` and `max_step`, and inherits explicit Euler integration. For
+    another scheme it overrides `step` in place of `rate`, or `solve` in place of both.
+
+    Attributes
+    ----------
+    name : str
+        A short label.
+    default_time : float
+        The stopping time of a solver that is given none.
+    bounds : (float, float) or None
+        The range that solutions stay in. None stands for a maximum principle: the input's
+        own extremes are the bounds.
+    uses_intensity : bool
+        Whether adding a constant to the image changes its rate.
+
+    Examples
+    --------
+    >>> import numpy as np
+    >>> from scipy.ndimage import laplace
+    >>> class Heat(Equation):
+    ...     def rate(self, u, spacing):
+    ...         return laplace(u) / spacing**2
+    ...     def max_step(self, spacing):
+    ...         return spacing**2 / 5
+    >>> Heat().solve(np.array([[0.0, 1.0]]), 0.2)
+    array([[0.2, 0.8]])
+    """
+
+    name: ClassVar[str] = "custom"
+    default_time: ClassVar[float] = 1.0
+    bounds: ClassVar[tuple[float, float] | None] = None
+    uses_intensity: ClassVar[bool] = False
+
+    @property
+    def scale(self) -> float | None:
+        """The Gaussian scale, in pixels, at which the equation looks at structure, if any."""
+        return None
+
+    def rate(self, u: np.ndarray, spacing: float) -> np.ndarray:
+        """Return du/dt for an image whose samples are `spacing` apart."""
+        raise NotImplementedError(f"{type(self).__name__} does not define rate(u, spacing).")
+
+    def max_step(self, spacing: float) -> float:
+        """Return the longest time step that `solve` may take at this spacing."""
+        raise NotImplementedError(f"{type(self).__name__} does not define max_step(spacing).")
+
+    def step(self, u: np.ndarray, dt: float, spacing: float) -> np.ndarray:
+        """Return the image one time step of length `dt` later."""
+        return u + dt * self.rate(u, spacing)
+
+    def solve(
+        self, image: ArrayLike, time: float, spacing: float = 1.0, *, n_steps: int | None = None
+    ) -> np.ndarray:
+        """Evolve an image with the classical scheme.
+
+        The built-in equations have zero-flux borders and compute in single precision.
+
+        Parameters
+        ----------
+        image : array of shape (height, width)
+            Floats, nominally in [0, 1]. It is left unchanged.
+        time : float
+            The stopping time, zero or more.
+        spacing : float, default=1.0
+            The distance between samples.
+        n_steps : int, optional
+            The number of equal steps. By default, the fewest that `max_step` allows. Fewer
+            than that may be unstable.
+
+        Returns
+        -------
+        ndarray
+            The image at `time`, with the input's shape and dtype.
+
+        Raises
+        ------
+        FloatingPointError
+            If the scheme overflows.
+        """
+        image = _check_image(image)
+        check_number("time", time, zero=True)
+        check_number("spacing", spacing)
+        time, spacing = float(time), float(spacing)
+        if n_steps is None:
+            limit = self.max_step(spacing)
+            check_number("max_step(spacing)", limit)
+            # The slack keeps rounding from adding a step to an exact multiple.
+            n_steps = max(1, math.ceil(time / limit * (1 - 1e-9)))
+        elif not isinstance(n_steps, Integral) or n_steps < 1:
+            raise ValueError(f"n_steps must be a positive integer or None; got {n_steps!r}.")
+        if time == 0:
+            return image.copy()
+
+        u = image.astype(np.promote_types(image.dtype, np.float32), order="C")
+        with np.errstate(over="ignore", invalid="ignore"):
+            u = self._evolve(u, time / int(n_steps), spacing, int(n_steps))
+            u = u.astype(image.dtype, copy=False)
+        if not np.isfinite(u).all():
+            raise FloatingPointError(
+                f"{type(self).__name__} diverged in {n_steps} steps. Take shorter steps, and "
+                "check that the image is scaled to [0, 1]."
+            )
+        return u
+
+    def _evolve(self, u: np.ndarray, dt: float, spacing: float, n_steps: int) -> np.ndarray:
+        """Take all the steps; `u` is a private copy that may be overwritten."""
+        for _ in range(n_steps):
+            u = self.step(u, dt, spacing)
+        return u
+
+
+def check_number(name: str, value: Any, *, zero: bool = False) -> None:
+    """Raise unless the value is a finite number above zero, or zero itself if allowed."""
+    finite = isinstance(value, Real) and math.isfinite(value)
+    if not finite or value < 0 or (value == 0 and not zero):
+        kind = "non-negative" if zero else "positive"
+        raise ValueError(f"{name} must be a finite {kind} number; got {value!r}.")
+
+
+def _check_image(image: ArrayLike) -> np.ndarray:
+    image = np.asarray(image)
+    if image.ndim != 2 or image.size == 0:
+        raise ValueError(f"image must be 2-D and not empty; got shape {image.shape}.")
+    if image.dtype.kind != "f":
+        raise ValueError(f"image must hold floats, scaled to [0, 1]; got {image.dtype}.")
+    if not np.isfinite(image).all():
+        raise ValueError("image contains NaN or infinity.")
+    return image

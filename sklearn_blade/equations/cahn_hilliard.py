@@ -1,0 +1,59 @@
+"""The Cahn-Hilliard equation."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from .base import Equation, check_number
+
+
+@dataclass(frozen=True)
+class CahnHilliard(Equation):
+    r"""The Cahn-Hilliard equation, which separates grey into black and white of equal mass.
+
+    .. math:: \partial_t u = \Delta(W'(u) - \gamma \Delta u), \qquad W(u) = u^2 (u - 1)^2
+
+    The scheme treats the fourth-order term implicitly, by a cosine transform, with steps of
+    ``gamma / 10``.
+
+    Parameters
+    ----------
+    gamma : float, default=0.4
+        The cost of an interface. The pattern's wavelength grows as its square root.
+    """
+
+    gamma: float = 0.4
+
+    name = "cahn_hilliard"
+    default_time = 8.0
+    bounds = (-0.1, 1.1)
+    uses_intensity = True
+
+    def __post_init__(self) -> None:
+        check_number("gamma", self.gamma)
+
+    def max_step(self, spacing: float) -> float:
+        """Return a step that is stable at any spacing, for values in [-0.4, 1.4]."""
+        # Every frequency is stable while dt * W''(u)**2 <= 8 * gamma.
+        return self.gamma / 10
+
+    def _evolve(self, u: np.ndarray, dt: float, spacing: float, n_steps: int) -> np.ndarray:
+        from scipy.fft import dctn, idctn
+
+        rows, columns = (2 * np.cos(np.pi * np.arange(n) / n) - 2 for n in u.shape)
+        laplacian = (rows[:, None] + columns) / spacing**2
+        implicit = 1 / (1 + dt * self.gamma * laplacian**2)
+        keep = implicit.astype(np.float32)
+        drive = (4 * dt * laplacian * implicit).astype(np.float32)
+
+        # In terms of v = u - 1/2, W' is 4 v (v**2 - 1/4).
+        v = (u - 0.5).astype(np.float32, copy=False)
+        spectrum = dctn(v, norm="ortho")
+        for _ in range(n_steps):
+            v *= v * v - 0.25
+            force = dctn(v, norm="ortho", overwrite_x=True)
+            force *= drive
+            spectrum *= keep
+            spectrum += force
+            v = idctn(spectrum, norm="ortho")
+        return v + 0.5

@@ -1,0 +1,98 @@
+"""Coherence enhancing diffusion."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from ._explicit import NEGLIGIBLE
+from .base import Equation, check_number
+
+_DIFFERENCE = np.array([-1, 0, 1], np.float32) / 2
+_AVERAGE = np.array([3, 10, 3], np.float32) / 16
+
+
+@dataclass(frozen=True)
+class CoherenceEnhancing(Equation):
+    r"""Weickert's coherence enhancing diffusion, which smooths along lines and not across.
+
+    .. math:: \partial_t u = \operatorname{div}(D \nabla u)
+
+    `D` has the eigenvectors of the structure tensor. Its eigenvalue is :math:`\alpha` across
+    the local orientation, and :math:`\alpha + (1 - \alpha) e^{-C / (\lambda_1 - \lambda_2)^2}`
+    along it. The scheme is Weickert and Scharr's, with steps of ``spacing**2``.
+
+    Parameters
+    ----------
+    rho : float, default=2.0
+        The standard deviation of the Gaussian that averages the structure tensor, in pixels.
+    alpha : float, default=0.01
+        The diffusivity that remains in every direction, in [0, 1].
+    threshold : float, default=1e-8
+        Weickert's `C`. Structure counts as oriented where the squared difference of the
+        tensor's eigenvalues exceeds it.
+    """
+
+    rho: float = 2.0
+    alpha: float = 0.01
+    threshold: float = 1e-8
+
+    name = "ced"
+    default_time = 2.5
+
+    def __post_init__(self) -> None:
+        check_number("rho", self.rho)
+        check_number("alpha", self.alpha, zero=True)
+        check_number("threshold", self.threshold)
+        if self.alpha > 1:
+            raise ValueError(f"alpha must be at most 1; got {self.alpha!r}.")
+
+    @property
+    def scale(self) -> float:
+        """The structure tensor's `rho`."""
+        return self.rho
+
+    def max_step(self, spacing: float) -> float:
+        """Return a step in which no frequency changes sign appreciably."""
+        return spacing**2
+
+    def rate(self, u: np.ndarray, spacing: float) -> np.ndarray:
+        """Return du/dt, with Scharr's derivatives."""
+        import cv2
+
+        u = np.asarray(u, np.float32)
+        ux, uy = _derivative(u, axis=1), _derivative(u, axis=0)
+        for slope in (ux, uy):
+            slope[np.abs(slope) < NEGLIGIBLE**0.5] = 0
+        # Only the tensor's traceless part matters: (l1 - l2) * (cos, sin) of twice the angle.
+        cos, sin = (
+            cv2.GaussianBlur(part, (0, 0), self.rho / spacing, borderType=cv2.BORDER_REFLECT)
+            for part in (ux * ux - uy * uy, 2 * ux * uy)
+        )
+        threshold = max(float(self.threshold) * spacing**4, 1e-35)
+        gap = np.maximum(cos * cos + sin * sin, threshold / 30)  # exp(-30) is as good as zero
+        half = float(1 - self.alpha) / 2 * np.exp(-threshold / gap)
+        mean, skew = float(self.alpha) + half, half / np.sqrt(gap)
+        cos *= skew
+        sin *= skew
+        flux_x = (mean - cos) * ux - sin * uy
+        flux_y = (mean + cos) * uy - sin * ux
+        return (_outflow(flux_x, axis=1) + _outflow(flux_y, axis=0)) / spacing**2
+
+
+def _derivative(u: np.ndarray, axis: int) -> np.ndarray:
+    import cv2
+
+    kernels = (_DIFFERENCE, _AVERAGE) if axis == 1 else (_AVERAGE, _DIFFERENCE)
+    return cv2.sepFilter2D(u, -1, *kernels, borderType=cv2.BORDER_REFLECT)
+
+
+def _outflow(flux: np.ndarray, axis: int) -> np.ndarray:
+    """Differentiate a flux that changes sign in the mirror, so that none crosses the border."""
+    import cv2
+
+    result = _derivative(flux, axis)
+    inner, outer = (flux, result) if axis == 0 else (flux.T, result.T)
+    for edge, sign in ((0, 1), (-1, -1)):
+        line = cv2.filter2D(inner[edge, :, None], -1, _AVERAGE, borderType=cv2.BORDER_REFLECT)
+        outer[edge] += sign * line[:, 0]
+    return result

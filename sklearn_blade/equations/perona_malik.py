@@ -1,0 +1,50 @@
+"""Perona-Malik diffusion."""
+
+from dataclasses import dataclass
+
+import numpy as np
+from numba import njit
+
+from ._explicit import KERNEL, evolve, run
+from .base import Equation, check_number
+
+
+@dataclass(frozen=True)
+class PeronaMalik(Equation):
+    r"""Perona-Malik diffusion, which smooths gentle slopes and sharpens steep ones.
+
+    .. math:: \partial_t u = \partial_x \frac{u_x}{1 + u_x^2 / c^2}
+                           + \partial_y \frac{u_y}{1 + u_y^2 / c^2}
+
+    The scheme is Perona and Malik's own, with steps of ``0.2 * spacing**2``.
+
+    Parameters
+    ----------
+    contrast : float, default=0.1
+        The slope `c`, in intensity per pixel, above which an edge is kept.
+    """
+
+    contrast: float = 0.1
+
+    name = "perona_malik"
+    default_time = 4.0
+
+    def __post_init__(self) -> None:
+        check_number("contrast", self.contrast)
+
+    def max_step(self, spacing: float) -> float:
+        """Return four fifths of the stability limit, so that checkerboards decay too."""
+        return 0.2 * spacing**2
+
+    def _evolve(self, u: np.ndarray, dt: float, spacing: float, n_steps: int) -> np.ndarray:
+        return run(_kernel, u, dt / spacing**2, (self.contrast * spacing) ** -2.0, n_steps)
+
+
+@njit(inline="always")
+def _flux(across: float, before: float, after: float, sharpness: float) -> float:
+    return across / (np.float32(1) + (sharpness * across) * across)
+
+
+@njit(**KERNEL)
+def _kernel(u: np.ndarray, gain: float, sharpness: float, n_steps: int) -> None:
+    evolve(_flux, u, gain, sharpness, n_steps)

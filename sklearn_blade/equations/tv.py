@@ -1,0 +1,52 @@
+"""Total variation flow."""
+
+from dataclasses import dataclass
+
+import numpy as np
+from numba import njit
+
+from ._explicit import KERNEL, evolve, run
+from .base import Equation, check_number
+
+
+@dataclass(frozen=True)
+class TVFlow(Equation):
+    r"""Total variation flow, which flattens an image into plateaus and keeps its edges.
+
+    .. math:: \partial_t u = \operatorname{div}(\nabla u / \sqrt{|\nabla u|^2 + \epsilon^2})
+
+    The scheme is Rudin, Osher and Fatemi's, with minmod differences along each cell face and
+    steps of ``eps * spacing**2 / 4``.
+
+    Parameters
+    ----------
+    eps : float, default=1e-3
+        The slope below which the flow turns into linear diffusion. The scheme's cost is
+        inversely proportional to it.
+    """
+
+    eps: float = 1e-3
+
+    name = "tv"
+    default_time = 0.08
+
+    def __post_init__(self) -> None:
+        check_number("eps", self.eps)
+
+    def max_step(self, spacing: float) -> float:
+        """Return the stability limit, which flat areas set."""
+        return self.eps * spacing**2 / 4
+
+    def _evolve(self, u: np.ndarray, dt: float, spacing: float, n_steps: int) -> np.ndarray:
+        return run(_kernel, u, dt / spacing, (self.eps * spacing) ** 2, n_steps)
+
+
+@njit(inline="always")
+def _flux(across: float, before: float, after: float, floor: float) -> float:
+    minmod = max(min(before, after), min(max(before, after), np.float32(0)))
+    return across / np.sqrt(across * across + (minmod * minmod + floor))
+
+
+@njit(**KERNEL)
+def _kernel(u: np.ndarray, gain: float, floor: float, n_steps: int) -> None:
+    evolve(_flux, u, gain, floor, n_steps)
