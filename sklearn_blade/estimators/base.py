@@ -1,0 +1,207 @@
+"""What every estimator and transformer shares."""
+
+from collections.abc import Callable, Sequence
+from functools import partial
+from typing import Any, Self
+
+import numpy as np
+from sklearn.base import BaseEstimator
+from sklearn.utils import Tags, TransformerTags
+
+from ..arrays import Array
+from ..images import Batch, Picture, as_batch, check_channel_axis, check_data_range
+from ..parallel import imap_images, thread_budget
+from .parameters import check_choice, check_integer, check_worker_count
+from .versions import FORMAT_VERSION, check_format_version
+
+_SHARED_CHECKS: dict[str, Callable[[Any], object]] = {
+    "data_range": check_data_range,
+    "channel_axis": check_channel_axis,
+    "color": lambda value: check_choice(value, "color", ("joint", "luma")),
+    "backend": lambda value: check_choice(value, "backend", ("auto", "numpy", "numba", "cupy")),
+    "n_threads": lambda value: check_worker_count(value, "n_threads"),
+    "n_jobs": lambda value: check_worker_count(value, "n_jobs"),
+    "verbose": lambda value: isinstance(value, bool) or check_integer(value, "verbose"),
+}
+
+
+class ImageEstimator(BaseEstimator):
+    """Base of every estimator here: ``X`` is an image, a stack or a collection of images.
+
+    Subclasses declare ``data_range=None``, ``channel_axis="auto"``, ``backend="auto"``,
+    ``n_threads=None``, ``n_jobs=None``, ``verbose=0`` and, if it applies, ``color="joint"``
+    in their own ``__init__``.
+    """
+
+    data_range: Any
+    channel_axis: Any
+    backend: str
+    n_threads: int | None
+    n_jobs: int | None
+    verbose: int
+
+    def __sklearn_tags__(self) -> Tags:
+        tags = super().__sklearn_tags__()
+        tags.input_tags.three_d_array = True
+        if hasattr(self, "transform"):
+            tags.transformer_tags = TransformerTags(preserves_dtype=["float64", "float32"])
+        return tags
+
+    def _check_params(self) -> None:
+        """Check the shared parameters. Subclasses extend this with their own."""
+        for name, check in _SHARED_CHECKS.items():
+            if hasattr(self, name):
+                check(getattr(self, name))
+
+    def _batch(self, X: Any, *, allow_nan: bool = False, name: str = "X") -> Batch:
+        """Check the parameters, then read images as they say."""
+        self._check_params()
+        return as_batch(
+            X,
+            data_range=self.data_range,
+            channel_axis=self.channel_axis,
+            allow_nan=allow_nan,
+            name=name,
+        )
+
+    def _place(self, picture: Picture) -> tuple[Any, Picture]:
+        """Return the backend for a picture, and the picture with its planes on that backend."""
+        return place(picture, self.backend, self.n_threads)
+
+    def _map(
+        self,
+        X: Any,
+        function: Callable[..., Array],
+        *sides: Sequence[Any],
+        halo: int | None = None,
+        survey: Callable[[Any, Picture], Any] | None = None,
+        difference: bool = False,
+    ) -> Any:
+        """Apply ``function(backend, picture, *side_items)`` to each image.
+
+        Parameters
+        ----------
+        X : images or Batch
+            The results come back in the same form and on the same device.
+        function : callable
+            Returns one image's finished result, usually from ``picture.restore``.
+        *sides : list
+            Further arguments with one item per image, from `Batch.split`.
+        halo : int, optional
+            The farthest that an output pixel looks, in rows or columns. Giving it declares the
+            operation local: ``X`` may then be a Dask array, and ``function`` gets its tiles as
+            pictures that carry the range and extremes of the whole image.
+        survey : callable, optional
+            ``survey(backend, picture)`` estimates something about a whole image, such as its
+            noise, and ``function`` gets the answer as its last argument.
+        difference : bool
+            Whether ``function`` returns ``picture.restore_difference``, which sets the dtype of
+            a lazy result.
+        """
+        batch = X if isinstance(X, Batch) else self._batch(X)
+        results = imap_images(
+            partial(_apply, function, survey, self.backend, self.n_threads),
+            list(zip(batch.loaders, *sides, strict=True)),
+            n_jobs=self.n_jobs,
+            verbose=self.verbose,
+            description=type(self).__name__,
+        )
+        return batch.pack(results)
+
+    def _mean_psnr(self, X: Any, results: Any, y: Any, sample_weight: Any = None) -> float:
+        """Return the mean PSNR of the results for ``X`` against ``y``, ignoring alpha."""
+        batch = self._batch(X, allow_nan=True)
+        if y is None:
+            raise ValueError("score needs y, the images that the results should match.")
+        scores = []
+        pairs = zip(batch.split(results, name="results"), batch.split(y, name="y"), strict=True)
+        for picture, (result, target) in zip(batch, pairs, strict=True):
+            name = f"y for {picture.name}"
+            ours = picture.companion(result, name=f"the result for {picture.name}")
+            theirs = picture.companion(target, name=name)
+            if ours.planes.shape != theirs.planes.shape:
+                raise ValueError(
+                    f"{name} has shape {theirs.source.shape}, but the result has {result.shape}."
+                )
+            error = ours.planes - ours.bring_back(theirs.planes)
+            with np.errstate(divide="ignore"):
+                scores.append(-10 * np.log10(float((error * error).mean(dtype=np.float64))))
+        if sample_weight is not None and np.shape(sample_weight) != (len(batch),):
+            raise ValueError(f"sample_weight must hold one weight per image, {len(batch)} in all.")
+        return float(np.average(scores, weights=sample_weight))
+
+    def __getstate__(self) -> dict[str, Any]:
+        return {**super().__getstate__(), "_format_version": FORMAT_VERSION}
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        state = dict(state)
+        version = check_format_version(state.pop("_format_version", None))
+        super().__setstate__(self._migrate(state, version))
+
+    @classmethod
+    def _migrate(cls, state: dict[str, Any], version: int) -> dict[str, Any]:
+        """Bring attributes saved in an older format version up to date."""
+        return state
+
+
+class StatelessTransformer(ImageEstimator):
+    """Base of the transformers that learn nothing. Subclasses write ``transform``."""
+
+    def __sklearn_tags__(self) -> Tags:
+        tags = super().__sklearn_tags__()
+        tags.requires_fit = False
+        return tags
+
+    def fit(self, X: Any, y: Any = None) -> Self:
+        """Check the parameters and the images. Nothing is learned, so this call is optional.
+
+        Parameters
+        ----------
+        X : image, stack or list of images
+            The images to check.
+        y : ignored
+            Present for pipelines.
+        """
+        for _ in self._batch(X, allow_nan=self.__sklearn_tags__().input_tags.allow_nan):
+            pass
+        return self
+
+    def fit_transform(self, X: Any, y: Any = None, **params: Any) -> Any:
+        """Return ``transform(X, **params)``; ``y`` is ignored."""
+        return self.transform(X, **params)
+
+    def score(self, X: Any, y: Any, sample_weight: Any = None, **params: Any) -> float:
+        """Return the mean PSNR in dB of the transformed images against ``y``.
+
+        Parameters
+        ----------
+        X, y : image, stack or list of images
+            The inputs, and the images that the results should match.
+        sample_weight : array-like of shape (n_images,), optional
+            Each image's weight in the mean.
+        **params
+            Passed to ``transform``.
+        """
+        return self._mean_psnr(X, self.transform(X, **params), y, sample_weight)
+
+
+def place(picture: Picture, backend_name: str, n_threads: int | None) -> tuple[Any, Picture]:
+    """Return the backend for a picture, and the picture with its planes on that backend."""
+    from ..backends import get_backend
+
+    backend = get_backend(backend_name, like=picture.planes, n_threads=thread_budget(n_threads))
+    return backend, picture.with_planes(backend.asarray(picture.planes))
+
+
+def _apply(
+    function: Callable[..., Array],
+    survey: Callable[[Any, Picture], Any] | None,
+    backend_name: str,
+    n_threads: int | None,
+    item: tuple[Any, ...],
+) -> Array:
+    load, *arguments = item
+    backend, picture = place(load(), backend_name, n_threads)
+    if survey is not None:
+        arguments.append(survey(backend, picture))
+    return picture.bring_back(function(backend, picture, *arguments))

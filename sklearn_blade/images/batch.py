@@ -1,0 +1,156 @@
+"""One image, a stack or a collection, seen as a sequence of pictures."""
+
+from collections.abc import Callable, Iterable, Iterator, Sequence
+from dataclasses import dataclass
+from functools import partial
+from typing import Any, Literal
+
+import numpy as np
+
+from ..arrays import Array, module_of
+from .layout import ChannelAxis, as_array, check_channel_axis, read_axes
+from .picture import Picture
+from .ranges import DataRange, check_data_range, check_dtype_has_range
+
+
+@dataclass(frozen=True)
+class Batch:
+    """A sequence of pictures, each converted when asked for and not kept.
+
+    Attributes
+    ----------
+    loaders : list of callable
+        One per image, returning its `Picture`. Each holds only its own image, so it can be
+        sent to a worker.
+    form : {"image", "stack", "list"}
+        How the caller gave the images.
+    """
+
+    loaders: Sequence[Callable[[], Picture]]
+    form: Literal["image", "stack", "list"]
+
+    def __len__(self) -> int:
+        return len(self.loaders)
+
+    def __getitem__(self, index: int) -> Picture:
+        return self.loaders[index]()
+
+    def __iter__(self) -> Iterator[Picture]:
+        return (load() for load in self.loaders)
+
+    def pack(self, results: Iterable[Array]) -> Any:
+        """Return one result per image in the caller's form: an array, a stack or a list."""
+        if self.form == "list":
+            return list(results)
+        if self.form == "image":
+            (result,) = results
+            return result
+        stack: Array = None
+        for index, result in enumerate(results):
+            if stack is None:
+                stack = module_of(result).empty((len(self), *result.shape), result.dtype)
+            stack[index] = result
+        return stack
+
+    def split(self, value: Any, *, name: str, ndim: int | None = None) -> list[Any]:
+        """Return one item per image from an argument that accompanies the images.
+
+        Parameters
+        ----------
+        value : object
+            For a single image, its item. Otherwise a list or stack of items. None gives None
+            to every image.
+        name : str
+            What error messages call the argument.
+        ndim : int, optional
+            An array with this many axes is a single item that all images share.
+        """
+        if value is None or self.form == "image":
+            return [value] * len(self)
+        if is_collection(value):
+            value = list(value)
+        else:
+            value = as_array(value, name)
+            if value.ndim in (ndim, 0):
+                return [value] * len(self)
+        if len(value) != len(self):
+            raise ValueError(
+                f"{name} must have one entry for each of the {len(self)} images, "
+                f"but has {len(value)}."
+            )
+        return [value[index] for index in range(len(self))]
+
+
+def is_collection(value: Any) -> bool:
+    """Tell a collection of images from an array, or from one image written as nested lists."""
+    if isinstance(value, list | tuple):
+        return not value or not all(isinstance(row, list | tuple | int | float) for row in value)
+    # Splitting a collection for cross-validation often leaves it in an object array or Series.
+    if getattr(value, "dtype", None) == np.dtype(object) and value.ndim == 1:
+        return is_collection(list(value))
+    return isinstance(value, Iterator)
+
+
+def as_batch(
+    X: Any,
+    *,
+    data_range: DataRange = None,
+    channel_axis: ChannelAxis = "auto",
+    allow_nan: bool = False,
+    name: str = "X",
+) -> Batch:
+    """Read one image, a stack or a collection.
+
+    Shapes and dtypes are checked at once, and each image's values when it is converted.
+
+    Parameters
+    ----------
+    X : array-like, or list or tuple of array-like
+        The images.
+    data_range : (low, high), "image" or None
+        The values that map to 0 and 1. None is the type's range, or [0, 1] for floats.
+    channel_axis : int, "auto" or None
+        The axis of each array that holds channels. None means that there is none.
+    allow_nan : bool
+        Whether NaN may stand for missing pixels.
+    name : str
+        What error messages call ``X``.
+    """
+    check_data_range(data_range)
+    check_channel_axis(channel_axis)
+    picture = partial(Picture, data_range=data_range, allow_nan=allow_nan)
+
+    def inspect(value: Any, label: str) -> tuple[Array, bool, int | None]:
+        array = as_array(value, label)
+        stacked, axis = read_axes(array.shape, channel_axis, label)
+        check_dtype_has_range(array.dtype, data_range, label)
+        return array, stacked, axis
+
+    if not is_collection(X):
+        array, stacked, axis = inspect(X, name)
+        if not stacked:
+            return Batch([partial(picture, array, axis=axis, name=name)], "image")
+        loaders = [
+            partial(picture, array[index], axis=axis, name=name_within(name, index))
+            for index in range(len(array))
+        ]
+        return Batch(loaders, "stack")
+
+    loaders = []
+    for index, value in enumerate(X):
+        label = name_within(name, index)
+        array, stacked, axis = inspect(value, label)
+        if stacked:
+            raise ValueError(
+                f"{label} has shape {array.shape}, which reads as a stack, but a collection "
+                "holds single images. If one of its axes holds channels, set channel_axis."
+            )
+        loaders.append(partial(picture, array, axis=axis, name=label))
+    if not loaders:
+        raise ValueError(f"{name} is empty: it holds no images.")
+    return Batch(loaders, "list")
+
+
+def name_within(name: str, index: int) -> str:
+    """Return what error messages call one image of several."""
+    return f"image {index} of {name}"

@@ -1,0 +1,146 @@
+"""Share the processor's cores between images, and between the threads within one."""
+
+import os
+import sys
+import threading
+from collections.abc import Callable, Iterable, Iterator, Sized
+from contextlib import ExitStack
+from itertools import islice
+from typing import Any, TypeVar
+
+import joblib
+from joblib.parallel import get_active_backend
+
+Item = TypeVar("Item")
+Result = TypeVar("Result")
+
+_ITEMS_PER_WORKER = 4
+_task = threading.local()
+
+
+def thread_budget(n_threads: int | None = None, n_jobs: int | None = 1) -> int:
+    """Return how many threads to use within one image.
+
+    Call it where the work runs, since the answer depends on whether that is a worker.
+
+    Parameters
+    ----------
+    n_threads : int, optional
+        A positive number is taken as it is. None or -1 means the cores that this task may
+        use, and -2 one fewer.
+    n_jobs : int, optional
+        How many images share those cores. Tasks of `map_images` already know their share.
+    """
+    if n_threads is not None and n_threads > 0:
+        return int(n_threads)
+    cores = _available_cores()
+    if n_jobs != 1:
+        cores //= joblib.effective_n_jobs(n_jobs)
+    return max(1, cores + 1 + (n_threads or -1))
+
+
+def _available_cores() -> int:
+    if _in_dask_task():
+        return 1  # Dask already runs one task per core.
+    cores = joblib.cpu_count()
+    # joblib tells its worker processes their share through this variable, as do job schedulers.
+    limit = os.environ.get("OMP_NUM_THREADS", "").partition(",")[0]
+    if limit.isdecimal() and int(limit) > 0:
+        cores = min(cores, int(limit))
+    share = getattr(_task, "cores", None)
+    if share is not None:
+        return min(cores, share)
+    if get_active_backend()[0].nesting_level and not limit:
+        return 1  # Somebody else's joblib threads, whose number cannot be known from here.
+    return cores
+
+
+def _in_dask_task() -> bool:
+    get_worker = getattr(sys.modules.get("distributed"), "get_worker", None)
+    try:
+        return get_worker is not None and get_worker() is not None
+    except ValueError:
+        return False
+
+
+def map_images(
+    function: Callable[[Item], Result],
+    items: Iterable[Item],
+    *,
+    n_jobs: int | None = None,
+    verbose: int = 0,
+    description: str | None = None,
+) -> list[Result]:
+    """Return ``[function(item) for item in items]``, computed through joblib.
+
+    Threads are used, since the kernels release the GIL, unless `joblib.parallel_config`
+    names another backend. With ``verbose``, a bar labelled ``description`` shows progress.
+    """
+    return list(_run(function, items, n_jobs, verbose, description, bounded=False))
+
+
+def imap_images(
+    function: Callable[[Item], Result],
+    items: Iterable[Item],
+    *,
+    n_jobs: int | None = None,
+    verbose: int = 0,
+    description: str | None = None,
+) -> Iterator[Result]:
+    """Yield the results of `map_images` in order, holding only a few per worker at a time."""
+    return _run(function, items, n_jobs, verbose, description, bounded=True)
+
+
+def _run(
+    function: Callable[[Item], Result],
+    items: Iterable[Item],
+    n_jobs: int | None,
+    verbose: int,
+    description: str | None,
+    *,
+    bounded: bool,
+) -> Iterator[Result]:
+    total = len(items) if isinstance(items, Sized) else None
+    n_workers = min(joblib.effective_n_jobs(n_jobs), sys.maxsize if total is None else total)
+    results: Iterable[Result]
+    if n_workers <= 1:
+        results = map(function, items)
+    else:
+        results = _in_workers(function, iter(items), n_workers, bounded)
+    if verbose:
+        from tqdm.auto import tqdm
+
+        results = tqdm(results, total=total, desc=description, unit="image")
+    yield from results
+
+
+def _in_workers(
+    function: Callable[[Item], Result], items: Iterator[Item], n_workers: int, bounded: bool
+) -> Iterator[Result]:
+    from threadpoolctl import threadpool_limits
+
+    backend = get_active_backend(prefer="threads")[0]
+    cores = max(1, _available_cores() // n_workers)
+    tasks = (joblib.delayed(_call)(function, item, cores) for item in items)
+    return_as = "generator" if backend.supports_return_generator else "list"
+    with ExitStack() as stack:
+        if getattr(backend, "uses_threads", False):
+            stack.enter_context(threadpool_limits(cores))
+        parallel = stack.enter_context(
+            joblib.Parallel(n_workers, prefer="threads", return_as=return_as)
+        )
+        if not bounded:
+            yield from parallel(tasks)
+            return
+        # joblib runs ahead of a slow consumer without limit, so it is fed in waves.
+        while wave := list(islice(tasks, _ITEMS_PER_WORKER * n_workers)):
+            yield from list(parallel(wave))
+
+
+def _call(function: Callable[[Any], Result], item: Any, cores: int) -> Result:
+    outer = getattr(_task, "cores", None)
+    _task.cores = cores
+    try:
+        return function(item)
+    finally:
+        _task.cores = outer
