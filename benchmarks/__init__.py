@@ -1,0 +1,1 @@
+"""Accuracy and speed tables; run each as ``python -m benchmarks.<name> --data FOLDER``."""

@@ -1,0 +1,138 @@
+"""Generated images: dead leaves, which resemble photographs, and patterns that do not."""
+
+import numpy as np
+from numba import njit
+
+_MIN_RADIUS, _MAX_RADIUS = 2.0, 128.0
+_LAYERS = 6  # leaves over the average pixel; the background shows through exp(-6) of the image
+
+
+def dead_leaves(
+    shape: tuple[int, int], rng: np.random.Generator, *, color: bool = False
+) -> np.ndarray:
+    """Return a float32 image in [0, 1] of shaded ellipses that hide one another.
+
+    The radii have density ``r**-3``, which makes the image look alike at every scale, as
+    photographs do.
+    """
+    height, width = shape
+    low = _MIN_RADIUS
+    high = float(np.clip(max(shape) / 3, 2 * low, _MAX_RADIUS))
+    mean_area = 0.6 * 2 * np.pi * np.log(high / low) / (low**-2 - high**-2)
+    n = int(_LAYERS * (height + 2 * high) * (width + 2 * high) / mean_area)
+
+    radius = rng.uniform(high**-2, low**-2, n) ** -0.5
+    leaves = np.column_stack(
+        [
+            rng.uniform(-high, height + high, n),
+            rng.uniform(-high, width + high, n),
+            radius,
+            radius * rng.uniform(0.2, 1, n),  # minor radius
+            rng.uniform(0, np.pi, n),  # direction
+            1 + rng.exponential(0.6, n),  # width of the edge: some leaves are out of focus
+            rng.normal(0, 0.08, (n, 2)) / radius[:, None],  # shading along both axes
+            rng.exponential(0.04, n) * (rng.random(n) < 0.3),  # amplitude of the veins
+            rng.uniform(0.2, 1.6, n),  # their frequency
+            0.05 * rng.random(n) ** 3,  # amplitude of the grain
+        ]
+    )
+    # Each image has its own exposure, contrast and tint.
+    colors = rng.normal(rng.uniform(0.3, 0.65), rng.uniform(0.12, 0.28), (n, 1))
+    if color:
+        colors = colors + rng.normal(rng.normal(0, 0.04, 3), 0.07, (n, 3))
+
+    image = np.full((height, width, colors.shape[1]), colors.mean(), np.float32)
+    _paint(image, leaves, colors, rng.standard_normal(shape, np.float32))
+    np.clip(image, 0, 1, out=image)
+    return image if color else image[..., 0]
+
+
+@njit(nogil=True, cache=True)
+def _paint(image: np.ndarray, leaves: np.ndarray, colors: np.ndarray, noise: np.ndarray) -> None:
+    height, width, n_channels = image.shape
+    for i in range(len(leaves)):
+        y0, x0, major, minor, angle, edge, tilt_a, tilt_b, veins, frequency, grain = leaves[i]
+        cos, sin = np.cos(angle), np.sin(angle)
+        reach_x = np.hypot(major * cos, minor * sin) + edge
+        reach_y = np.hypot(major * sin, minor * cos) + edge
+        for y in range(max(int(y0 - reach_y), 0), min(int(y0 + reach_y) + 1, height)):
+            for x in range(max(int(x0 - reach_x), 0), min(int(x0 + reach_x) + 1, width)):
+                a, b = (x - x0) * cos + (y - y0) * sin, (y - y0) * cos - (x - x0) * sin
+                # The distance to the outline, to first order, sets the pixel's coverage.
+                level = np.sqrt((a / major) ** 2 + (b / minor) ** 2)
+                slope = np.sqrt((a / major**2) ** 2 + (b / minor**2) ** 2)
+                depth = (1 - level) * level / slope if slope > 0 else minor
+                cover = min(0.5 + depth / edge, 1.0)
+                if cover <= 0:
+                    continue
+                shade = tilt_a * a + tilt_b * b + grain * noise[y, x]
+                if veins > 0:
+                    shade += veins * np.sin(frequency * b)
+                for c in range(n_channels):
+                    image[y, x, c] += cover * (colors[i, c] + shade - image[y, x, c])
+
+
+def stress_patterns(
+    shape: tuple[int, int], rng: np.random.Generator, *, amplitude: float | None = None
+) -> dict[str, np.ndarray]:
+    """Return named float32 images in [0, 1] on which a bank trained on photographs may blow up.
+
+    Each has a random offset and, unless one is given, an amplitude that is log-uniform
+    between 1/255 and 1.
+    """
+    images = {}
+    for name, pattern in (_periodic(shape, rng) | _irregular(shape, rng)).items():
+        span = 255 ** -rng.random() if amplitude is None else amplitude
+        images[name] = (rng.uniform(0, 1 - span) + span * pattern).astype(np.float32)
+    return images
+
+
+def _periodic(shape: tuple[int, int], rng: np.random.Generator) -> dict[str, np.ndarray]:
+    y, x = np.indices(shape)
+    patterns = {f"checkerboard_{cell}": (y // cell + x // cell) % 2 for cell in (1, 2, 3)}
+    diagonal = x + rng.choice([-1, 1]) * y
+    for direction, position in (("horizontal", y), ("vertical", x), ("diagonal", diagonal)):
+        for period in range(2, 9):
+            phase = (position + rng.integers(period)) % period
+            if (direction, period) != ("diagonal", 2):  # that one is the checkerboard
+                patterns[f"square_{direction}_{period}"] = phase < period // 2
+            if period > 3:  # shorter cosines take two values, like the square waves
+                wave = 0.5 + 0.5 * np.cos(2 * np.pi * np.arange(period) / period)
+                patterns[f"sine_{direction}_{period}"] = wave[phase]
+    return patterns
+
+
+def _irregular(shape: tuple[int, int], rng: np.random.Generator) -> dict[str, np.ndarray]:
+    y, x = np.indices(shape)
+    angle = rng.uniform(0, 2 * np.pi)
+    distance = (x - (shape[1] - 1) / 2) * np.cos(angle) + (y - (shape[0] - 1) / 2) * np.sin(angle)
+    ramp = 0.5 + distance / np.hypot(*shape)
+    bayer = np.array([[0, 8, 2, 10], [12, 4, 14, 6], [3, 11, 1, 9], [15, 7, 13, 5]])
+    dots = np.zeros(shape, bool)
+    dots.flat[rng.integers(dots.size, size=1 + dots.size // 400)] = True
+    lines = (y % 23 == 11) | (x % 19 == 9) | (np.abs(distance % 17 - 8) < 0.5)
+    return {
+        "ordered_dither": ramp > (bayer[y % 4, x % 4] + 0.5) / 16,
+        "random_dither": ramp > rng.random(shape),
+        "uniform_noise": rng.random(shape),
+        "gaussian_noise": np.clip(rng.normal(0.5, 1 / 8, shape), 0, 1),
+        "text": _text(shape, rng),
+        "bright_pixels": dots,
+        "dark_pixels": ~dots,
+        "bright_lines": lines,
+        "dark_lines": ~lines,
+        "step_edge": distance > 0,
+        "straight_edge": x >= shape[1] // 2,
+        "flat": np.full(shape, rng.random()),
+    }
+
+
+def _text(shape: tuple[int, int], rng: np.random.Generator) -> np.ndarray:
+    import cv2
+
+    page = np.full(shape, 255, np.uint8)
+    size = rng.uniform(0.3, 0.6)
+    for baseline in range(8, shape[0] + 8, round(32 * size)):
+        letters = "".join(map(chr, rng.integers(33, 127, 1 + shape[1] // 3)))
+        cv2.putText(page, letters, (0, baseline), cv2.FONT_HERSHEY_SIMPLEX, size, (0,))
+    return page / 255
