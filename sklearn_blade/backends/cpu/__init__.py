@@ -1,0 +1,165 @@
+"""The Numba backend: vectorised, fused over cache-sized tiles, and threaded."""
+
+import math
+from typing import Any
+
+import numpy as np
+
+from sklearn_blade.backends.base import Backend
+from sklearn_blade.backends.cpu import kernels
+from sklearn_blade.backends.cpu.filtering import PackedBank, pack, padded_size, strip_size
+from sklearn_blade.backends.cpu.gram import gram
+from sklearn_blade.backends.cpu.selection import pack_rule
+from sklearn_blade.backends.cpu.threads import run_together
+from sklearn_blade.backends.cpu.tiles import aligned, make_grid
+from sklearn_blade.backends.features import Rule
+
+_PIXELS_PER_THREAD = 20_000
+"""Below this, waking a thread costs more than it saves."""
+
+
+class NumbaBackend(Backend):
+    """Checks shapes and indices, which the kernels trust, and shares out the tiles."""
+
+    name = "numba"
+
+    def __init__(self, n_threads: int = 1) -> None:
+        self.n_threads = n_threads
+
+    def prepare(self, filters: Any) -> PackedBank:
+        """Pack the filters in strip order."""
+        return filters if isinstance(filters, PackedBank) else pack(filters)
+
+    def select(self, planes: np.ndarray, rule: Rule, *, luma: bool = False) -> np.ndarray:
+        """Choose each pixel's or face's bucket."""
+        planes, packed = _input(planes), pack_rule(rule)
+        out = np.empty((1 + rule.faces, *planes.shape[1:]), np.int32)
+        self._run(kernels.select, planes, packed.reach, 0, packed, luma, out)
+        return out if rule.faces else out[0]
+
+    def filter(self, planes: np.ndarray, filters: Any, buckets: np.ndarray) -> np.ndarray:
+        """Filter with given buckets."""
+        planes, bank = _input(planes), self.prepare(filters)
+        buckets, out = _buckets(buckets, planes, len(bank.taps)), np.empty(planes.shape, np.float32)
+        self._run(kernels.correlate, planes, _side(bank) // 2, bank.h, bank, buckets, out)
+        return out
+
+    def image_gradient(self, upstream: np.ndarray, filters: Any, buckets: np.ndarray) -> np.ndarray:
+        """Apply the adjoint with respect to the planes."""
+        upstream, bank = _input(upstream), self.prepare(filters)
+        buckets = _buckets(buckets, upstream, len(bank.taps))
+        out = np.zeros(upstream.shape, np.float32)
+        halo = _side(bank) // 2
+        _SERIAL._run(kernels.image_gradient, upstream, halo, bank.h, bank, buckets, out)
+        return out
+
+    def filter_gradient(
+        self, upstream: np.ndarray, planes: np.ndarray, buckets: np.ndarray, shape: tuple[int, ...]
+    ) -> np.ndarray:
+        """Apply the adjoint with respect to the filters."""
+        (count, h, w), upstream = shape, _input(upstream)
+        planes, buckets = _input(planes, upstream.shape), _buckets(buckets, upstream, count)
+        size = padded_size(h, w)
+        out = aligned(count * size).reshape(count, size)
+        out[:] = 0
+        arguments = planes, buckets, (h, w, size), out
+        _SERIAL._run(kernels.filter_gradient, upstream, max(h, w) // 2, h, *arguments)
+        return out[:, : h * w].reshape(count, w, h).transpose(0, 2, 1)
+
+    def gram(
+        self, planes: np.ndarray, target: np.ndarray, buckets: np.ndarray, shape: tuple[int, ...]
+    ) -> np.ndarray:
+        """Sum the products of patches over each bucket."""
+        buckets = _buckets(buckets, planes, shape[0], lowest=-math.inf)
+        return gram(_input(planes), _input(target, buckets.shape), buckets, shape)
+
+    def direct_step(
+        self,
+        planes: np.ndarray,
+        rule: Rule,
+        filters: Any,
+        dt: float,
+        *,
+        base: np.ndarray,
+        luma: bool = False,
+        out: np.ndarray | None = None,
+    ) -> np.ndarray:
+        """Take the whole step on each tile while it is in cache."""
+        planes, base, out = _step_arrays(planes, base, out)
+        packed, bank = pack_rule(rule), self._bank_for(rule, filters)
+        halo = max(packed.reach, _side(bank) // 2)
+        self._run(
+            kernels.direct_step, planes, halo, bank.h, packed, luma, bank, float(dt), base, out
+        )
+        return out
+
+    def flux_step(
+        self,
+        planes: np.ndarray,
+        rule: Rule,
+        filters: tuple[Any, Any],
+        dt: float,
+        *,
+        base: np.ndarray,
+        bounds: np.ndarray | None = None,
+        luma: bool = False,
+        out: np.ndarray | None = None,
+    ) -> np.ndarray:
+        """Take the whole step, limiter included, on each tile while it is in cache."""
+        if not rule.faces:
+            raise ValueError("A flux step needs a rule that selects at the faces.")
+        planes, base, out = _step_arrays(planes, base, out)
+        packed, banks = pack_rule(rule), tuple(self._bank_for(rule, bank) for bank in filters)
+        bounds = _input(np.empty((0, 2))) if bounds is None else _input(bounds, (len(planes), 2))
+        side = max(map(_side, banks))
+        arguments = packed, luma, banks, float(dt), base, bounds, out
+        self._run(kernels.flux_step, planes, max(packed.reach, side // 2) + 2, side, *arguments)
+        return out
+
+    def _bank_for(self, rule: Rule, filters: Any) -> PackedBank:
+        bank = self.prepare(filters)
+        needed = rule.n_orientations * math.prod(len(edges) + 1 for edges in rule.edges)
+        if len(bank.taps) != needed:
+            raise ValueError(f"The rule has {needed} buckets, but the bank {len(bank.taps)}.")
+        return bank
+
+    def _run(self, kernel: Any, planes: np.ndarray, halo: int, h: int, *arguments: Any) -> None:
+        channels, height, width = planes.shape
+        grid, tickets = make_grid(height, width, halo), np.zeros(1, np.int64)
+        size = (kernels.SELECT_PLANES + channels) * grid.plane_size
+
+        def work() -> None:
+            scratch = aligned(size + strip_size(grid.pitch, h))
+            kernel(grid, tickets, scratch, scratch[size:], planes, *arguments)
+
+        run_together(work, min(self.n_threads, grid.n_tiles, planes.size // _PIXELS_PER_THREAD))
+
+
+_SERIAL = NumbaBackend(1)
+
+
+def _side(bank: PackedBank) -> int:
+    return max(bank.h, bank.w)
+
+
+def _input(array: np.ndarray, shape: tuple | None = None, dtype: type = np.float32) -> np.ndarray:
+    """Return a contiguous read-only view, so that each kernel compiles for one type only."""
+    if shape is not None and array.shape != shape:
+        raise ValueError(f"Expected an array of shape {shape}, got {array.shape}.")
+    view = np.ascontiguousarray(array, dtype).view()
+    view.flags.writeable = False
+    return view
+
+
+def _buckets(buckets: np.ndarray, planes: np.ndarray, count: int, lowest: float = 0) -> np.ndarray:
+    if buckets.min() < lowest or buckets.max() >= count:
+        raise ValueError(f"A bucket lies outside the bank of {count} filters.")
+    return _input(buckets, planes.shape[1:], np.int32)
+
+
+def _step_arrays(
+    planes: np.ndarray, base: np.ndarray, out: np.ndarray | None
+) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    if out is None or out.shape != planes.shape or out.dtype != np.float32 or not out.flags.carray:
+        out = np.empty(planes.shape, np.float32)
+    return _input(planes), _input(base[:0]) if base is planes else _input(base, planes.shape), out

@@ -1,0 +1,130 @@
+"""The definition of filter selection, for any array module.
+
+Gradients are taken on each 2x2 cell. Squaring the differences before averaging them, instead of
+after, is what lets the structure tensor see a checkerboard. A Gaussian then carries the tensor
+from the cells' centres to the pixel or face where it is wanted.
+"""
+
+import math
+from typing import Protocol
+
+import numpy as np
+
+from sklearn_blade.arrays import Array, module_of
+
+LUMA = (0.299, 0.587, 0.114)
+PIXEL_FEATURES = ("strength", "coherence", "intensity")
+FACE_FEATURES = (*PIXEL_FEATURES, "jump", "before", "after", "above", "below")
+TINY = 1e-18
+"""Keeps the ratios defined on flat areas."""
+
+
+class Rule(Protocol):
+    """What a backend reads of a selection rule."""
+
+    @property
+    def rho(self) -> float:
+        """The scale of the structure tensor, in pixels."""
+
+    @property
+    def faces(self) -> bool:
+        """Whether selection is made at the faces between pixels."""
+
+    @property
+    def n_orientations(self) -> int:
+        """The number of orientation bins."""
+
+    @property
+    def edges(self) -> tuple[np.ndarray, ...]:
+        """The rising float32 thresholds of each feature, in the order of their names above."""
+
+
+def gaussian_taps(rho: float, *, even: bool) -> np.ndarray:
+    """Sample a Gaussian at whole offsets, or at half offsets for an even number of taps."""
+    reach = 2.4 * rho
+    n_taps = 2 * max(1, math.floor(reach + 0.5)) if even else 2 * math.floor(reach) + 1
+    squares = (np.arange(n_taps) - (n_taps - 1) / 2) ** 2
+    taps = np.exp((squares.min() - squares) / max(2 * rho**2, TINY))
+    return (taps / taps.sum()).astype(np.float32)
+
+
+def selection_reach(rho: float, *, faces: bool) -> int:
+    """Return how many pixels away selection looks."""
+    half = len(gaussian_taps(rho, even=True)) // 2
+    return max(half, len(gaussian_taps(rho, even=False)) // 2 + 1, 2) if faces else half
+
+
+def orientation_edges(n_orientations: int) -> np.ndarray:
+    """Return ``cos(2 angle)`` at the bin edges below a right angle; bin 0 is centred on zero."""
+    angles = (np.arange(n_orientations // 2) + 0.5) * 2 * np.pi / n_orientations
+    return np.cos(angles).astype(np.float32)
+
+
+def measure(planes: Array, rho: float, *, faces: bool, luma: bool = False) -> dict[str, Array]:
+    """Return each feature at the pixels, ``(H, W)``, or at the faces, ``(2, H, W)``.
+
+    Orientation comes as ``"cosine"`` and ``"sine"`` of twice the gradient's angle. A y face is
+    measured as an x face of the transposed image, so that one bank can serve both.
+    """
+    if luma and len(planes) == 3:
+        planes = sum(weight * planes[c : c + 1] for c, weight in enumerate(LUMA))
+    if not faces:
+        return _measure(planes, rho, faces=False)
+    along_x = _measure(planes, rho, faces=True)
+    along_y = _measure(planes.swapaxes(1, 2), rho, faces=True)
+    return {name: module_of(planes).stack([along_x[name], along_y[name].T]) for name in along_x}
+
+
+def quantise(features: dict[str, Array], rule: Rule) -> Array:
+    """Return the bucket of each pixel or face; orientation varies fastest."""
+    xp, n = module_of(features["sine"]), rule.n_orientations
+    turn = xp.zeros(features["sine"].shape, xp.int32)
+    for edge in orientation_edges(n):
+        turn += features["cosine"] < edge
+    buckets, stride = xp.where(features["sine"] < 0, (n - turn) % n, turn), n
+    for name, edges in zip(FACE_FEATURES, rule.edges, strict=False):
+        for edge in edges:
+            buckets += (features[name] > edge) * xp.int32(stride)
+        stride *= len(edges) + 1
+    return buckets
+
+
+def _measure(planes: Array, rho: float, *, faces: bool) -> dict[str, Array]:
+    xp, (_, height, width) = module_of(planes), planes.shape
+    pad = selection_reach(rho, faces=faces)
+    u = xp.pad(planes, ((0, 0), (pad, pad), (pad, pad)), mode="edge")
+    dx, dy = xp.diff(u, axis=2), xp.diff(u, axis=1)
+
+    def shifted(field: Array, down: int, right: int) -> Array:
+        return field[..., pad + down : pad + down + height, pad + right : pad + right + width]
+
+    def smooth(cells: Array) -> Array:
+        rows, columns = gaussian_taps(rho, even=True), gaussian_taps(rho, even=not faces)
+        top, left = pad - len(rows) // 2, pad - len(columns) // 2
+        cells = cells.mean(axis=0)
+        cells = sum(tap * cells[top + k : top + k + height] for k, tap in enumerate(rows))
+        return sum(tap * cells[:, left + k : left + k + width] for k, tap in enumerate(columns))
+
+    xx = smooth(dx[:, :-1] ** 2 + dx[:, 1:] ** 2) / 2
+    yy = smooth(dy[..., :-1] ** 2 + dy[..., 1:] ** 2) / 2
+    xy = smooth((dx[:, :-1] + dx[:, 1:]) * (dy[..., :-1] + dy[..., 1:])) / 4
+    gap = xp.sqrt((xx - yy) ** 2 + (2 * xy) ** 2)
+    major, minor = (xx + yy + gap) / 2 + TINY, xp.maximum(xx + yy - gap, 0) / 2 + TINY
+    features = {
+        "cosine": (xx - yy + TINY) / (gap + TINY),
+        "sine": 2 * xy / (gap + TINY),
+        "strength": xp.sqrt(major),
+        "coherence": (xp.sqrt(major) - xp.sqrt(minor)) / (xp.sqrt(major) + xp.sqrt(minor)),
+        "intensity": shifted(u, 0, 0).mean(axis=0),
+    }
+    if faces:
+        features["intensity"] = (shifted(u, 0, 0) + shifted(u, 0, 1)).mean(axis=0) / 2
+        for name, offset in [
+            ("jump", (0, 0)),
+            ("before", (0, -1)),
+            ("after", (0, 1)),
+            ("above", (-1, 0)),
+            ("below", (1, 0)),
+        ]:
+            features[name] = (shifted(dx, 0, 0) * shifted(dx, *offset)).mean(axis=0) / major
+    return features

@@ -1,0 +1,155 @@
+"""A trained solver as a plain value: its rates, its step and its bounds."""
+
+from collections.abc import Iterator
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from sklearn_blade.arrays import Array
+from sklearn_blade.backends import Backend, fluxes
+from sklearn_blade.model.loop import INTEGRATORS, march, schedule
+from sklearn_blade.model.rates import DirectRate, FluxRate, Rate
+from sklearn_blade.model.values import Value, in_range
+
+_CHECK_EVERY = 10
+
+
+@dataclass(frozen=True, eq=False)
+class Evolution(Value):
+    """Everything that it takes to evolve an image.
+
+    Parameters
+    ----------
+    rate : DirectRate or FluxRate
+        The time-independent estimate of du/dt. This is what serves as a prior.
+    dt : float
+        The trained step, which is also the longest safe one.
+    n_steps : int
+        The number of steps to the trained time.
+    integrator : {"euler", "midpoint"}
+    bounds : (float, float) or None
+        The range that solutions stay in, if the input's extremes do not bound them.
+    opening : tuple of rates
+        Rates that replace ``rate`` in the first steps, while the image still has detail
+        finer than its pixels.
+    """
+
+    rate: Rate
+    dt: float
+    n_steps: int
+    integrator: str = "euler"
+    bounds: tuple[float, float] | None = None
+    opening: tuple[Rate, ...] = ()
+
+    def __post_init__(self) -> None:
+        self._set(
+            dt=in_range(self.dt, "dt", 1e-30),
+            n_steps=in_range(self.n_steps, "n_steps", 1, 1_000_000, int),
+            opening=tuple(self.opening),
+        )
+        kind = type(self.rate)
+        if kind not in (DirectRate, FluxRate) or any(type(r) is not kind for r in self.opening):
+            raise ValueError("The rates must be all DirectRate or all FluxRate.")
+        if not isinstance(self.integrator, str) or self.integrator not in INTEGRATORS:
+            raise ValueError(f"integrator must be one of {list(INTEGRATORS)}.")
+        if self.bounds is not None:
+            low, high = self.bounds
+            low = in_range(low, "The lower bound", -1e30, 1e30)
+            self._set(bounds=(low, in_range(high, "The upper bound", low, 1e30)))
+
+    @property
+    def time(self) -> float:
+        """The trained time."""
+        return self.dt * self.n_steps
+
+    def rate_at(self, index: int) -> Rate:
+        """Return the rate of one step."""
+        return self.opening[index] if index < len(self.opening) else self.rate
+
+    def halo(self, time: float) -> int:
+        """Return how many pixels away the result at a time looks."""
+        reach = sum(self.rate_at(k).reach for k, _ in enumerate(schedule(time, self.dt)))
+        return reach * len(INTEGRATORS[self.integrator])
+
+    def rescaled(self, gain: float) -> "Evolution":
+        """Return the model that evolves ``gain * u`` as this one evolves ``u``."""
+        return replace(
+            self,
+            rate=self.rate.rescaled(gain),
+            opening=tuple(rate.rescaled(gain) for rate in self.opening),
+            bounds=self.bounds and (gain * self.bounds[0], gain * self.bounds[1]),
+        )
+
+    def limits(self, extremes: np.ndarray) -> np.ndarray:
+        """Return the ``(C, 2)`` range of a solution that starts with these extremes."""
+        if self.bounds is None:
+            return extremes
+        low, high = extremes.T
+        wider = np.minimum(low, self.bounds[0]), np.maximum(high, self.bounds[1])
+        return np.stack(wider, axis=1)
+
+    def frames(
+        self,
+        backend: Backend,
+        start: Array,
+        time: float,
+        extremes: np.ndarray,
+        *,
+        limiter: bool = True,
+        luma: bool = False,
+        check_every: int = _CHECK_EVERY,
+    ) -> Iterator[Array]:
+        """Yield the planes after each step, as `march` does.
+
+        Without a limiter, every ``check_every``-th frame and the last go through `check_bounded`.
+        """
+        limits = self.limits(extremes)
+        limited = limiter and isinstance(self.rate, FluxRate)
+        bounds = backend.asarray(limits) if limited else None
+
+        def step(index: int, u: Array, dt: float, spare: Array | None) -> Array:
+            rate, stage = self.rate_at(index), u
+            for share in INTEGRATORS[self.integrator]:
+                out = spare if share == 1 else None
+                stage = rate.step(
+                    backend, stage, share * dt, base=u, bounds=bounds, luma=luma, out=out
+                )
+            return stage
+
+        u, count = start, 0
+        for count, u in enumerate(march(start, step, schedule(time, self.dt)), 1):
+            if not limited and count % check_every == 0:
+                check_bounded(u, limits)
+            yield u
+        if not limited and count % check_every:
+            check_bounded(u, limits)
+
+    def derivative(
+        self,
+        backend: Backend,
+        u: Array,
+        extremes: np.ndarray,
+        *,
+        limiter: bool = True,
+        luma: bool = False,
+    ) -> Array:
+        """Return the du/dt that a first Euler step would apply."""
+        rate = self.rate_at(0)
+        if not (limiter and isinstance(rate, FluxRate)):
+            return rate.evaluate(backend, u, luma=luma)
+        moved_x, moved_y = (self.dt * flux for flux in rate.transfers(backend, u, luma=luma))
+        bounds = backend.asarray(self.limits(extremes))
+        return fluxes.divergence(*fluxes.limit(moved_x, moved_y, u, bounds)) / self.dt
+
+
+def check_bounded(u: Array, limits: np.ndarray) -> None:
+    """Raise if the planes have left their ``(C, 2)`` limits by more than ringing can explain."""
+    low, high = float(limits[:, 0].min()), float(limits[:, 1].max())
+    slack = 0.5 * (high - low) + 0.02
+    least, most = float(u.min()), float(u.max())
+    if not low - slack <= least <= most <= high + slack:
+        raise FloatingPointError(
+            f"The solution diverged: it spans [{least:.3g}, {most:.3g}] of the data range, and "
+            f"should stay near [{low:.3g}, {high:.3g}]. Use a BladeFluxSolver with its limiter, "
+            "which cannot diverge, or a shorter time, or train on images like this one."
+        )

@@ -1,0 +1,71 @@
+"""What makes a model value: it is checked when built, frozen, and rebuilt when unpickled."""
+
+import dataclasses
+import math
+from numbers import Integral, Real
+from typing import Any
+from weakref import WeakKeyDictionary
+
+import numpy as np
+
+from sklearn_blade.arrays import Array, to_host
+from sklearn_blade.backends import Backend
+
+MAX_FILTER_SIDE = 63
+
+_prepared: WeakKeyDictionary["Value", dict[tuple, Any]] = WeakKeyDictionary()
+
+
+class Value:
+    """Base of the frozen dataclasses that hold a model. Kernels trust what these have checked."""
+
+    def __reduce__(self) -> tuple:
+        fields = dataclasses.fields(self)  # type: ignore[arg-type]
+        return type(self), tuple(getattr(self, field.name) for field in fields)
+
+    def __deepcopy__(self, memo: dict) -> "Value":
+        return self
+
+    def _set(self, **fields: Any) -> None:
+        for name, value in fields.items():
+            object.__setattr__(self, name, value)
+
+    def _prepare(self, backend: Backend, label: Any, filters: np.ndarray) -> Array:
+        """Return ``backend.prepare(filters)``, kept under this label while the value lives."""
+        kept, key = _prepared.setdefault(self, {}), (backend.place, label)
+        if key not in kept:
+            kept[key] = backend.prepare(filters)
+        return kept[key]
+
+
+def frozen_array(values: Any, name: str, ndim: int) -> np.ndarray:
+    """Return a read-only float32 copy of finite numbers."""
+    array = to_host(values)
+    if array.dtype.kind not in "fiu" or array.ndim != ndim:
+        raise ValueError(f"{name} must be {ndim}-D and real, not {array.dtype} {array.shape}.")
+    with np.errstate(over="ignore"):
+        array = np.array(array, np.float32, order="C")
+    if not np.isfinite(array).all():
+        raise ValueError(f"{name} must be finite.")
+    array.flags.writeable = False
+    return array
+
+
+def frozen_filters(values: Any, n_buckets: int) -> np.ndarray:
+    """Return a checked ``(n_buckets, h, w)`` bank."""
+    filters = frozen_array(values, "filters", 3)
+    count, *sides = filters.shape
+    if count != n_buckets or not all(1 <= side <= MAX_FILTER_SIDE for side in sides):
+        raise ValueError(
+            f"Expected {n_buckets} filters with sides from 1 to {MAX_FILTER_SIDE}, "
+            f"not shape {filters.shape}."
+        )
+    return filters
+
+
+def in_range(value: Any, name: str, low: float, high: float = math.inf, kind: type = float) -> Any:
+    """Return a finite number from ``low`` to ``high`` as a plain ``float`` or ``int``."""
+    real = isinstance(value, Integral if kind is int else Real) and math.isfinite(value)
+    if not real or not low <= value <= high:
+        raise ValueError(f"{name} must be a {kind.__name__} from {low} to {high}, not {value!r}.")
+    return kind(value)
