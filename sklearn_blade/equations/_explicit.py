@@ -53,6 +53,13 @@ def evolve(flux: Callable, u: np.ndarray, gain: float, parameter: float, n_steps
 
 def run(kernel: Callable, u: np.ndarray, gain: float, parameter: float, n_steps: int) -> np.ndarray:
     """Call a compiled instance of `evolve` on an ordinary image."""
+    # The kernels assume finite arithmetic: within these limits no square leaves float32's range.
+    if np.abs(u).max() > 1e8:
+        raise ValueError("image has values beyond 1e8; scale it to [0, 1].")
+    parameter = min(max(parameter, 1e-30), 1e20)
     padded = np.pad(u.astype(np.float32, copy=False), ((0, 0), (1, 1)), mode="edge")
-    kernel(padded, np.float32(gain), np.float32(parameter), n_steps)
+    # Returning to Python several times a second lets Ctrl-C stop a long run.
+    chunk = 1 + 2**28 // padded.size
+    for done in range(0, n_steps, chunk):
+        kernel(padded, np.float32(gain), np.float32(parameter), min(chunk, n_steps - done))
     return padded[:, 1:-1].copy()

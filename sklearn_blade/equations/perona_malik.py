@@ -4,6 +4,7 @@ from dataclasses import dataclass
 
 import numpy as np
 from numba import njit
+from numpy import float32
 
 from ._explicit import KERNEL, evolve, run
 from .base import Equation, check_number
@@ -41,8 +42,8 @@ class PeronaMalik(Equation):
 
 
 @njit(inline="always")
-def _flux(across: float, before: float, after: float, sharpness: float) -> float:
-    return across / (np.float32(1) + (sharpness * across) * across)
+def _flux(across: float32, before: float32, after: float32, sharpness: float32) -> float32:
+    return across / (float32(1) + (sharpness * across) * across)
 
 
 @njit(**KERNEL)

@@ -4,6 +4,7 @@ from dataclasses import dataclass
 
 import numpy as np
 from numba import njit
+from numpy import float32
 
 from ._explicit import KERNEL, evolve, run
 from .base import Equation, check_number
@@ -42,8 +43,8 @@ class TVFlow(Equation):
 
 
 @njit(inline="always")
-def _flux(across: float, before: float, after: float, floor: float) -> float:
-    minmod = max(min(before, after), min(max(before, after), np.float32(0)))
+def _flux(across: float32, before: float32, after: float32, floor: float32) -> float32:
+    minmod = max(min(before, after), min(max(before, after), float32(0)))
     return across / np.sqrt(across * across + (minmod * minmod + floor))
 
 

@@ -3,7 +3,8 @@
 import numpy as np
 from numba import njit
 
-_MIN_RADIUS, _MAX_RADIUS = 2.0, 128.0
+_MIN_RADII = (1.0, 16.0)  # each image draws its own, so that some are busy and others calm
+_MAX_RADIUS = 192.0
 _LAYERS = 6  # leaves over the average pixel; the background shows through exp(-6) of the image
 
 
@@ -16,8 +17,8 @@ def dead_leaves(
     photographs do.
     """
     height, width = shape
-    low = _MIN_RADIUS
-    high = float(np.clip(max(shape) / 3, 2 * low, _MAX_RADIUS))
+    high = float(np.clip(max(shape) / 2, 8, _MAX_RADIUS))
+    low = min(np.exp(rng.uniform(*np.log(_MIN_RADII))), high / 4)
     mean_area = 0.6 * 2 * np.pi * np.log(high / low) / (low**-2 - high**-2)
     n = int(_LAYERS * (height + 2 * high) * (width + 2 * high) / mean_area)
 

@@ -1,0 +1,165 @@
+"""The interface that all equations share."""
+
+from dataclasses import dataclass
+
+import numpy as np
+import pytest
+from scipy.ndimage import laplace
+
+from sklearn_blade.equations import (
+    EQUATIONS,
+    CahnHilliard,
+    CoherenceEnhancing,
+    Equation,
+    PeronaMalik,
+    TVFlow,
+    get_equation,
+)
+
+IMAGE = np.random.default_rng(0).random((9, 12))
+
+
+@dataclass
+class Heat(Equation):
+    conductivity: float = 1.0
+
+    def rate(self, u, spacing):
+        return self.conductivity * laplace(u) / spacing**2
+
+    def max_step(self, spacing):
+        return spacing**2 / (5 * self.conductivity)
+
+
+class Decay(Equation):
+    def __init__(self):
+        self.steps = []
+
+    def step(self, u, dt, spacing):
+        self.steps.append(dt)
+        u *= np.exp(-dt)
+        return u
+
+    def max_step(self, spacing):
+        return 0.1
+
+
+def test_a_subclass_converges_to_the_exact_solution():
+    errors = []
+    for n in (16, 32):
+        wave = np.cos(np.pi * (np.arange(n) + 0.5) / n)
+        mode = np.outer(wave, wave)
+        result = Heat(0.5).solve(mode, time=0.1, spacing=1 / n)
+        errors.append(np.abs(result - mode * np.exp(-0.1 * np.pi**2)).max())
+    assert errors[1] < 5e-4
+    assert errors[0] / errors[1] == pytest.approx(4, rel=0.05)
+
+
+@pytest.mark.parametrize(
+    ("time", "n_steps", "taken"), [(0.1 * 3, None, 3), (0.31, None, 4), (1e-12, None, 1), (1, 2, 2)]
+)
+def test_equal_steps_reach_the_time(time, n_steps, taken):
+    equation = Decay()
+    result = equation.solve(IMAGE, time, n_steps=n_steps)
+    np.testing.assert_allclose(result, IMAGE * np.exp(-time))
+    assert equation.steps == pytest.approx([time / taken] * taken)
+
+
+@pytest.mark.parametrize("name", EQUATIONS)
+@pytest.mark.parametrize("dtype", ["f2", "f4", "f8", ">f4"])
+def test_any_float_layout_works_and_is_left_alone(name, dtype):
+    equation = get_equation(name)
+    image = np.asfortranarray(IMAGE.astype(dtype))[::-1]
+    image.flags.writeable = False
+    result = equation.solve(image, equation.default_time)
+    assert result.dtype == image.dtype
+    expected = equation.solve(np.array(image, np.float32, order="C"), equation.default_time)
+    np.testing.assert_allclose(result, expected, atol=1e-3)
+
+
+@pytest.mark.parametrize("name", EQUATIONS)
+def test_intervals_compose(name):
+    equation, image = get_equation(name), IMAGE.astype(np.float32)
+    dt = equation.max_step(1)
+    parts = equation.solve(equation.solve(image, 3 * dt), 2 * dt)
+    np.testing.assert_allclose(parts, equation.solve(image, 5 * dt), atol=1e-5)
+    np.testing.assert_array_equal(image, IMAGE.astype(np.float32))
+
+
+def test_time_zero_gives_a_copy():
+    result = TVFlow().solve(IMAGE, 0)
+    np.testing.assert_array_equal(result, IMAGE)
+    assert not np.shares_memory(result, IMAGE)
+
+
+@pytest.mark.parametrize("name", EQUATIONS)
+def test_uses_intensity_tells_whether_an_offset_matters(name):
+    equation = get_equation(name)
+    time = 3 * equation.max_step(1)
+    plain, lifted = (equation.solve(IMAGE / 2 + offset, time) - offset for offset in (0, 0.4))
+    assert (np.abs(plain - lifted).max() > 1e-3) == equation.uses_intensity
+
+
+def test_get_equation():
+    heat = Heat()
+    assert get_equation(heat) is heat
+    assert get_equation("perona_malik") == PeronaMalik(contrast=0.1)
+    with pytest.raises(ValueError, match=r"write TVFlow\(\)"):
+        get_equation(TVFlow)
+    for unknown in ("TV", None, ["tv"]):
+        with pytest.raises(ValueError, match="one of 'tv', 'perona_malik'"):
+            get_equation(unknown)
+
+
+@pytest.mark.parametrize("value", [-1, np.nan, np.inf, "1", None])
+@pytest.mark.parametrize(
+    ("cls", "name"),
+    [
+        (TVFlow, "eps"),
+        (PeronaMalik, "contrast"),
+        (CoherenceEnhancing, "rho"),
+        (CoherenceEnhancing, "alpha"),
+        (CoherenceEnhancing, "threshold"),
+        (CahnHilliard, "gamma"),
+    ],
+)
+def test_bad_parameters_are_named(cls, name, value):
+    with pytest.raises(ValueError, match=name):
+        cls(**{name: value})
+
+
+def test_alpha_is_at_most_one():
+    with pytest.raises(ValueError, match="at most 1"):
+        CoherenceEnhancing(alpha=1.5)
+
+
+@pytest.mark.parametrize(
+    ("arguments", "cause"),
+    [
+        ({"image": np.zeros((4, 4, 3))}, "2-D"),
+        ({"image": np.zeros((0, 4))}, "empty"),
+        ({"image": np.zeros((4, 4), np.uint8)}, "floats.*uint8"),
+        ({"image": [[0.0, np.nan]]}, "NaN"),
+        ({"image": [[0.0, 1e25]]}, "scale it"),
+        ({"time": -1}, "time"),
+        ({"spacing": 0}, "spacing"),
+        ({"n_steps": 0}, "n_steps"),
+        ({"n_steps": 2.5}, "n_steps"),
+    ],
+)
+def test_bad_arguments_are_named(arguments, cause):
+    with pytest.raises(ValueError, match=cause):
+        PeronaMalik().solve(**{"image": IMAGE, "time": 1} | arguments)
+
+
+def test_an_incomplete_subclass_is_told_what_it_lacks():
+    with pytest.raises(NotImplementedError, match="max_step"):
+        Equation().solve(IMAGE, 1)
+    with pytest.raises(NotImplementedError, match="rate"):
+        Equation().solve(IMAGE, 1, n_steps=1)
+
+
+def test_overflow_raises():
+    with pytest.raises(FloatingPointError, match=r"CahnHilliard diverged.*\[0, 1\]"):
+        CahnHilliard().solve(255 * IMAGE, 1)
+    with pytest.raises(FloatingPointError, match="shorter steps"):
+        Heat().solve(IMAGE, 1e6, n_steps=100)
