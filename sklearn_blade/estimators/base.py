@@ -8,17 +8,19 @@ import numpy as np
 from sklearn.base import BaseEstimator
 from sklearn.utils import Tags, TransformerTags
 
-from ..arrays import Array
-from ..images import Batch, Picture, as_batch, check_channel_axis, check_data_range
+from ..arrays import Array, module_of
+from ..backends import BACKENDS, get_backend
+from ..images import Batch, Picture, as_batch, check_channel_axis, check_data_range, is_lazy, mosaic
+from ..metrics import psnr
 from ..parallel import imap_images, thread_budget
 from .parameters import check_choice, check_integer, check_worker_count
-from .versions import FORMAT_VERSION, check_format_version
+from .state import FORMAT_VERSION, check_format_version, check_parts, rebuilt
 
 _SHARED_CHECKS: dict[str, Callable[[Any], object]] = {
     "data_range": check_data_range,
     "channel_axis": check_channel_axis,
     "color": lambda value: check_choice(value, "color", ("joint", "luma")),
-    "backend": lambda value: check_choice(value, "backend", ("auto", "numpy", "numba", "cupy")),
+    "backend": lambda value: check_choice(value, "backend", BACKENDS),
     "n_threads": lambda value: check_worker_count(value, "n_threads"),
     "n_jobs": lambda value: check_worker_count(value, "n_jobs"),
     "verbose": lambda value: isinstance(value, bool) or check_integer(value, "verbose"),
@@ -98,6 +100,11 @@ class ImageEstimator(BaseEstimator):
             Whether ``function`` returns ``picture.restore_difference``, which sets the dtype of
             a lazy result.
         """
+        if halo is not None and _holds_lazy(X):
+            options: dict[str, Any] = {"halo": halo, "survey": survey, "difference": difference}
+            if is_lazy(X):
+                return self._map_tiles(X, function, **options)
+            return [self._map(image, function, **options) for image in X]
         batch = X if isinstance(X, Batch) else self._batch(X)
         results = imap_images(
             partial(_apply, function, survey, self.backend, self.n_threads),
@@ -107,6 +114,27 @@ class ImageEstimator(BaseEstimator):
             description=type(self).__name__,
         )
         return batch.pack(results)
+
+    def _map_tiles(
+        self,
+        X: Any,
+        function: Callable[..., Array],
+        survey: Callable[[Any, Picture], Any] | None,
+        **options: Any,
+    ) -> Any:
+        from ..images.tiles import map_tiles
+
+        self._check_params()
+        # Dask already runs one tile per core.
+        placed = partial(_call_placed, self.backend, max(self.n_threads or 1, 1))
+        return map_tiles(
+            X,
+            partial(placed, function),
+            survey=None if survey is None else partial(placed, survey),
+            data_range=self.data_range,
+            channel_axis=self.channel_axis,
+            **options,
+        )
 
     def _mean_psnr(self, X: Any, results: Any, y: Any, sample_weight: Any = None) -> float:
         """Return the mean PSNR of the results for ``X`` against ``y``, ignoring alpha."""
@@ -123,9 +151,7 @@ class ImageEstimator(BaseEstimator):
                 raise ValueError(
                     f"{name} has shape {theirs.source.shape}, but the result has {result.shape}."
                 )
-            error = ours.planes - ours.bring_back(theirs.planes)
-            with np.errstate(divide="ignore"):
-                scores.append(-10 * np.log10(float((error * error).mean(dtype=np.float64))))
+            scores.append(psnr(ours.planes, ours.bring_back(theirs.planes)))
         if sample_weight is not None and np.shape(sample_weight) != (len(batch),):
             raise ValueError(f"sample_weight must hold one weight per image, {len(batch)} in all.")
         return float(np.average(scores, weights=sample_weight))
@@ -136,7 +162,12 @@ class ImageEstimator(BaseEstimator):
     def __setstate__(self, state: dict[str, Any]) -> None:
         state = dict(state)
         version = check_format_version(state.pop("_format_version", None))
-        super().__setstate__(self._migrate(state, version))
+        super().__setstate__(rebuilt(self._migrate(state, version)))
+        self._check_state()
+
+    def _check_state(self) -> None:
+        """Check fitted attributes that were loaded: by default, against their annotations."""
+        check_parts(type(self), {k: v for k, v in vars(self).items() if k.endswith("_")})
 
     @classmethod
     def _migrate(cls, state: dict[str, Any], version: int) -> dict[str, Any]:
@@ -162,8 +193,10 @@ class StatelessTransformer(ImageEstimator):
         y : ignored
             Present for pipelines.
         """
-        for _ in self._batch(X, allow_nan=self.__sklearn_tags__().input_tags.allow_nan):
-            pass
+        self._check_params()
+        if not _holds_lazy(X):
+            for _ in self._batch(X, allow_nan=self.__sklearn_tags__().input_tags.allow_nan):
+                pass
         return self
 
     def fit_transform(self, X: Any, y: Any = None, **params: Any) -> Any:
@@ -187,8 +220,6 @@ class StatelessTransformer(ImageEstimator):
 
 def place(picture: Picture, backend_name: str, n_threads: int | None) -> tuple[Any, Picture]:
     """Return the backend for a picture, and the picture with its planes on that backend."""
-    from ..backends import get_backend
-
     backend = get_backend(backend_name, like=picture.planes, n_threads=thread_budget(n_threads))
     return backend, picture.with_planes(backend.asarray(picture.planes))
 
@@ -203,5 +234,16 @@ def _apply(
     load, *arguments = item
     backend, picture = place(load(), backend_name, n_threads)
     if survey is not None:
-        arguments.append(survey(backend, picture))
+        sample = module_of(picture.planes).ascontiguousarray(mosaic(picture.planes))
+        arguments.append(survey(backend, picture.with_planes(sample)))
     return picture.bring_back(function(backend, picture, *arguments))
+
+
+def _call_placed(
+    backend_name: str, n_threads: int, function: Callable[..., Any], picture: Picture, *rest: Any
+) -> Any:
+    return function(*place(picture, backend_name, n_threads), *rest)
+
+
+def _holds_lazy(X: Any) -> bool:
+    return is_lazy(X) or (isinstance(X, list | tuple) and any(map(is_lazy, X)))

@@ -2,6 +2,7 @@
 
 from .batch import Batch, as_batch
 from .layout import ChannelAxis, check_channel_axis, is_lazy
+from .mosaic import mosaic
 from .picture import Picture
 from .ranges import DataRange, DataRangeWarning, check_data_range
 
@@ -15,4 +16,5 @@ __all__ = [
     "check_channel_axis",
     "check_data_range",
     "is_lazy",
+    "mosaic",
 ]

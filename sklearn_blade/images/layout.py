@@ -49,12 +49,17 @@ def as_array(value: Any, name: str) -> Array:
         raise ValueError(f"{name} is not a rectangular array of numbers: {error}") from error
     if array.dtype.kind == "O" and array.ndim:
         array = array.astype(np.float64)
+    check_real(array, name)
+    return array
+
+
+def check_real(array: Array, name: str) -> None:
+    """Refuse an array of anything but booleans, integers or floats."""
     if array.dtype.kind == "c":
         raise ValueError(f"Complex data not supported: {name} has dtype {array.dtype}.")
     if array.dtype.kind not in "buif":
-        found = f"dtype {array.dtype}" if array.ndim else type(value).__name__
+        found = f"dtype {array.dtype}" if array.ndim else type(array.item()).__name__
         raise TypeError(f"{name} must be an array of real numbers, not {found}.")
-    return array
 
 
 def _with_plain_channels(image: Any) -> Any:

@@ -1,0 +1,96 @@
+"""Save and load models as plain arrays, with no pickle."""
+
+import os
+import warnings
+from typing import Any
+
+from sklearn.base import BaseEstimator
+
+from ..files import atomic_write
+from ._archive import ArchiveReader, write_archive
+from ._codec import Encoder, decode
+from .parameters import check_integer
+from .state import FORMAT_VERSION, check_format_version
+
+_FORMAT = "sklearn-blade"
+
+
+def save_model(model: BaseEstimator, path: str | os.PathLike[str]) -> None:
+    """Save an estimator's parameters and fitted state to a file that holds no code.
+
+    Parameters
+    ----------
+    model : estimator
+        Any estimator or transformer of this package, or a ``Pipeline`` or ``FrozenEstimator``
+        of them.
+    path : str or path-like
+        Where to write, usually with the extension ``.npz``; none is added. If the write fails,
+        an existing file is left whole.
+
+    Warns
+    -----
+    UserWarning
+        If the model has your own equation or loss. Only their names are saved: the loaded model
+        predicts the same, and needs them again to fit.
+
+    Raises
+    ------
+    TypeError
+        If predicting would need code that the file cannot hold.
+    """
+    if not isinstance(model, BaseEstimator):
+        raise TypeError(f"save_model takes an estimator, then a path, not {type(model).__name__}.")
+    encoder = Encoder()
+    tree = encoder.encode(model, "model")
+    if encoder.left_out:
+        warnings.warn(
+            f"The model file leaves out {' and '.join(dict.fromkeys(encoder.left_out))}. The "
+            "loaded model predicts the same; joblib.dump saves everything.",
+            stacklevel=2,
+        )
+    header = {"format": _FORMAT, "format_version": FORMAT_VERSION, "model": tree}
+    with atomic_write(path) as file:
+        write_archive(file, header, encoder.arrays)
+
+
+def load_model(path: str | os.PathLike[str], *, max_bytes: int = 256 * 2**20) -> Any:
+    """Load an estimator that `save_model` wrote. Nothing in the file is run.
+
+    Parameters
+    ----------
+    path : str or path-like
+        The model file.
+    max_bytes : int, default=256 MiB
+        Files that unpack to more than this are refused before they are unpacked.
+
+    Returns
+    -------
+    estimator
+        Ready to use, with its shapes and values checked.
+
+    Raises
+    ------
+    ValueError
+        If the file is not a model file, or is damaged, too large, or from a newer version.
+    """
+    check_integer(max_bytes, "max_bytes", low=1)
+    with open(os.fspath(path), "rb") as file:
+        try:
+            return _read(ArchiveReader(file, max_bytes))
+        except Exception as error:
+            # Damage surfaces as any of a dozen errors from zipfile, zlib, NumPy and json.
+            cause = str(error).rstrip(".")
+            if type(error) is not ValueError:
+                cause = f"it is damaged ({type(error).__name__}: {cause})"
+            raise ValueError(f"Cannot load the model file {os.fspath(path)}: {cause}.") from error
+
+
+def _read(archive: ArchiveReader) -> BaseEstimator:
+    header = archive.header()
+    if not isinstance(header, dict) or header.get("format") != _FORMAT:
+        raise ValueError("it is not a model file from save_model")
+    version = check_format_version(header.get("format_version"))
+    model = decode(header["model"], archive.array, version)
+    if not isinstance(model, BaseEstimator):
+        raise ValueError(f"it holds a {type(model).__name__}, not an estimator")
+    return model

@@ -1,0 +1,63 @@
+"""Versions and checks of saved state, which pickles and model files share."""
+
+import dataclasses
+from abc import ABCMeta
+from types import NoneType, UnionType
+from typing import Any, get_args
+
+FORMAT_VERSION = 1
+
+
+def check_format_version(version: Any) -> int:
+    """Return the version if this release can read it."""
+    if type(version) is not int or version < 1:
+        raise ValueError(f"the model's format version, {version!r}, is not valid")
+    if version > FORMAT_VERSION:
+        raise ValueError(
+            f"the model was saved by a newer sklearn-blade (format version {version}; this one "
+            f"reads up to {FORMAT_VERSION}). Upgrade sklearn-blade to load it"
+        )
+    return version
+
+
+def is_value_class(cls: type) -> bool:
+    """Tell whether this is one of the package's frozen dataclasses, which check themselves."""
+    options = vars(cls).get("__dataclass_params__")
+    return _is_ours(cls) and options is not None and options.frozen
+
+
+def fields_of(value: Any) -> dict[str, Any]:
+    """Return the arguments that would construct this dataclass instance."""
+    return {f.name: getattr(value, f.name) for f in dataclasses.fields(value) if f.init}
+
+
+def rebuilt(value: Any) -> Any:
+    """Pass each model value within ``value`` through its constructor, which unpickling skips."""
+    if type(value) in (list, tuple):
+        return type(value)(map(rebuilt, value))
+    if type(value) is dict:
+        return {key: rebuilt(item) for key, item in value.items()}
+    if is_value_class(type(value)):
+        return construct(type(value), rebuilt(fields_of(value)))
+    return value
+
+
+def construct(cls: type, fields: dict[str, Any]) -> Any:
+    """Build a model value from saved fields."""
+    check_parts(cls, fields)
+    return cls(**fields)
+
+
+def check_parts(cls: type, attributes: dict[str, Any]) -> None:
+    """Check the attributes that ``cls`` annotates as instances of this package's classes."""
+    for base in cls.__mro__:
+        for name, hint in getattr(base, "__annotations__", {}).items():
+            options = get_args(hint) if isinstance(hint, UnionType) else (hint,)
+            known = all(option is NoneType or _is_ours(option) for option in options)
+            if known and name in attributes and not isinstance(attributes[name], hint):
+                found = type(attributes[name]).__name__
+                raise ValueError(f"{cls.__name__}.{name} cannot be a {found}")
+
+
+def _is_ours(cls: Any) -> bool:
+    return type(cls) in (type, ABCMeta) and cls.__module__.startswith("sklearn_blade.")
