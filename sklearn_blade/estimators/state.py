@@ -37,7 +37,8 @@ def rebuilt(value: Any) -> Any:
         return type(value)(map(rebuilt, value))
     if type(value) is dict:
         return {key: rebuilt(item) for key, item in value.items()}
-    if is_value_class(type(value)):
+    # A value with its own __reduce__ has been through its constructor already.
+    if is_value_class(type(value)) and type(value).__reduce__ is object.__reduce__:
         return construct(type(value), rebuilt(fields_of(value)))
     return value
 

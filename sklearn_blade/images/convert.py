@@ -1,21 +1,13 @@
 """Convert between an image's own values and float32 planes, with no image-sized temporaries."""
 
-from collections.abc import Iterator
+from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 
 from ..arrays import Array, module_of, on_device
-
-_BLOCK_SIZE = 1 << 17
-
-
-def row_blocks(channels: Array) -> Iterator[slice]:
-    """Cut (channels, height, width) into runs of rows that stay in the processor's cache."""
-    n_channels, height, width = channels.shape
-    step = height if on_device(channels) else max(1, _BLOCK_SIZE // (n_channels * width))
-    return (slice(start, start + step) for start in range(0, height, step))
+from .blocks import read_block, row_blocks, write_block
 
 
 @dataclass(frozen=True)
@@ -36,17 +28,13 @@ class Units:
             return False
         return self.span == 1 or (self.dtype.kind != "f" and 1 <= self.span <= 65535)
 
-    @property
-    def _work_dtype(self) -> type:
-        return np.float32 if self._single_precision else np.float64
-
-    def to_planes(self, channels: Array) -> Array:
-        """Return C-contiguous float32 planes: the argument itself if it is that already."""
+    def to_planes(self, channels: Array, count: int | None = None) -> Array:
+        """Return the first ``count`` channels as C-contiguous float32, copied only if need be."""
         if self.low == 0 and self.span == 1 and _is_kernel_ready(channels):
-            return channels
-        planes = module_of(channels).empty(channels.shape, np.float32)
+            return channels[:count]
+        planes = module_of(channels).empty(channels[:count].shape, np.float32)
         for rows in row_blocks(channels):
-            planes[:, rows] = self._scaled(channels[:, rows])
+            self._scale(read_block(channels[:, rows])[:count], planes[:, rows])
         return planes
 
     def from_planes(
@@ -55,38 +43,39 @@ class Units:
         out: Array,
         *,
         original: Array | None = None,
-        bounds: list[tuple[Any, Any]] | None = None,
+        bounds: Sequence[tuple[Any, Any]] = (),
     ) -> None:
         """Write planes to ``out``, rounding and saturating integers.
 
-        Pixels that equal the planes of ``original`` get its exact values, and each channel is
-        kept within its pair of ``bounds``.
+        Channels are kept within their pairs of ``bounds``. Pixels that equal the planes of
+        ``original`` get its exact values, as do channels past the last plane (or else zero).
         """
-        xp = module_of(out)
-        for rows in row_blocks(planes):
-            for index in range(len(planes)):
-                block, target = planes[index, rows], out[index, rows]
-                target[...] = self._unscaled(block)
-                if bounds is not None:
-                    xp.clip(target, *map(self.dtype.type, bounds[index]), out=target)
-                if original is not None and not self._single_precision:
-                    before = original[index, rows]
-                    xp.copyto(target, before, where=self._scaled(before) == block)
+        xp, count = module_of(out), len(planes)
+        for rows in row_blocks(out):
+            block = xp.empty(out[:, rows].shape, self.dtype)
+            block[:count] = self._unscaled(planes[:, rows])
+            for channel, (low, high) in zip(block, bounds, strict=False):
+                xp.clip(channel, self.dtype.type(low), self.dtype.type(high), out=channel)
+            block[count:] = 0 if original is None else original[count:, rows]
+            if original is not None and not self._single_precision:
+                before = read_block(original[:, rows])[:count]
+                xp.copyto(block[:count], before, where=self.to_planes(before) == planes[:, rows])
+            write_block(block, out[:, rows])
 
-    def _scaled(self, values: Array) -> Array:
-        scaled = values.astype(self._work_dtype, order="C")
-        if self.low != 0:
-            scaled -= self.low
-        if self.span != 1:
-            scaled /= self.span
-        return scaled.astype(np.float32, copy=False)
+    def _scale(self, values: Array, out: Array) -> None:
+        if self.low == 0 and self.span == 1:
+            out[...] = values
+        elif self._single_precision:
+            out[...] = values
+            out /= self.span
+        else:
+            out[...] = (values.astype(np.float64) - self.low) / self.span
 
     def _unscaled(self, block: Array) -> Array:
         xp = module_of(block)
         if self.dtype.kind == "f" and self.low == 0 and self.span == 1:
             return block
-        values = block.astype(self._work_dtype)
-        values *= self.span
+        values = (block if self._single_precision else block.astype(np.float64)) * self.span
         if self.low != 0:
             values += self.low
         if self.dtype.kind != "f":

@@ -55,13 +55,13 @@ class Picture:
         check_dtype_has_range(source.dtype, data_range, name)
         channels = channels_first(source, axis)
         n_colors = count_colors(len(channels))
-        self._colors, self._alpha = channels[:n_colors], channels[n_colors:]
+        self._channels, self._alpha = channels, channels[n_colors:]
         self._bounds = (whole or measure(channels, name, allow_nan=allow_nan))[:n_colors]
         self.low, high = resolve(data_range, source.dtype, self._bounds, name)
         self.span = high - self.low
         self.data_range = None if data_range is None else (self.low, high)
         self._units = Units(source.dtype, self.low, self.span)
-        self.planes = self._units.to_planes(self._colors)
+        self.planes = self._units.to_planes(channels, n_colors)
         self.extremes = self._units.to_planes(np.array([self._bounds], source.dtype))[0]
 
     @property
@@ -101,26 +101,25 @@ class Picture:
             Keep each channel within the source's extremes, which rounding alone can breach.
         """
         out, channels = self._allocate(planes, self.source.dtype)
-        same_size = planes.shape[1:] == self._colors.shape[1:]
-        self._units.from_planes(
-            self.bring_back(planes),
-            channels[: len(planes)],
-            original=self._colors if same_size and len(planes) == len(self._colors) else None,
-            bounds=self._bounds if bounded else None,
-        )
+        planes = self.bring_back(planes)
+        same_shape = channels.shape == self._channels.shape
         if len(self._alpha) and alpha is not None:
-            original = self._alpha if same_size else None
-            self._units.from_planes(self.bring_back(alpha)[None], channels[-1:], original=original)
-        elif len(self._alpha):
-            channels[-1:] = self._alpha
+            planes = module_of(planes).concatenate([planes, self.bring_back(alpha)[None]])
+        elif len(self._alpha) and not same_shape:
+            raise ValueError(f"A result of another shape than {self.name} needs its own alpha.")
+        self._units.from_planes(
+            planes,
+            channels,
+            original=self._channels if same_shape else None,
+            bounds=self._bounds if bounded else (),
+        )
         return out
 
     def restore_difference(self, planes: Array) -> Array:
         """Return a difference or rate as floats in the source's layout and units; alpha's is 0."""
         dtype = difference_dtype(self.source.dtype)
         out, channels = self._allocate(planes, dtype)
-        Units(dtype, 0.0, self.span).from_planes(self.bring_back(planes), channels[: len(planes)])
-        channels[len(planes) :] = 0
+        Units(dtype, 0.0, self.span).from_planes(self.bring_back(planes), channels)
         return out
 
     def bring_back(self, array: Array) -> Array:

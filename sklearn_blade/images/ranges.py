@@ -8,7 +8,7 @@ from typing import Any, Literal, TypeAlias
 import numpy as np
 
 from ..arrays import Array, module_of
-from .convert import row_blocks
+from .blocks import read_block, row_blocks
 
 DataRange: TypeAlias = tuple[float, float] | Literal["image"] | None
 Extremes: TypeAlias = list[tuple[Any, Any]]
@@ -65,8 +65,7 @@ def measure(channels: Array, name: str, *, allow_nan: bool = False) -> Extremes:
     xp = module_of(channels)
     found = []
     for rows in row_blocks(channels):
-        # Reductions are vectorised only over contiguous values.
-        block = xp.ascontiguousarray(channels[:, rows])
+        block = read_block(channels[:, rows])
         if allow_nan and block.dtype.kind == "f":
             missing = xp.isnan(block)
             lows, highs = xp.where(missing, xp.inf, block), xp.where(missing, -xp.inf, block)

@@ -8,7 +8,7 @@ from typing import Any
 import cloudpickle
 import dask.array as da
 import numpy as np
-from dask.graph_manipulation import bind
+from dask.array.overlap import overlap, trim_internal
 
 from ..arrays import Array
 from .batch import name_within
@@ -16,6 +16,7 @@ from .layout import ChannelAxis, check_real, count_colors, read_axes
 from .mosaic import mosaic
 from .picture import Picture, difference_dtype
 from .ranges import DataRange, check_dtype_has_range, measure, resolve
+from .reread import reread
 
 
 def map_tiles(
@@ -52,16 +53,14 @@ def map_tiles(
     stack = stack.rechunk({0: 1, 1: -1})
     facts = _first_pass(stack, survey, data_range, label)
 
-    # Reading the chunks again after the first pass saves holding all of them during it.
-    result = da.map_overlap(
-        partial(_apply, function),
-        bind(stack, facts),
-        facts,
-        depth=[{side: _depth(stack.chunks[side], halo) for side in (2, 3)}, 0],
-        boundary="none",
-        align_arrays=False,
-        meta=stack._meta.astype(difference_dtype(stack.dtype) if difference else stack.dtype),
+    depth = {0: 0, 1: 0, 2: _depth(stack.chunks[2], halo), 3: _depth(stack.chunks[3], halo)}
+    # These three calls are map_overlap, which would also try to overlap the facts.
+    tiles = overlap(reread(stack, after=facts), depth, boundary="none")
+    dtype = difference_dtype(stack.dtype) if difference else stack.dtype
+    tiles = da.map_blocks(
+        partial(_apply, function), tiles, facts, chunks=tiles.chunks, meta=stack._meta.astype(dtype)
     )
+    result = trim_internal(tiles, depth, boundary="none")
     result = result[:, 0] if axis is None else da.moveaxis(result, 1, axis + 1)
     return (result if stacked else result[0]).rechunk(images.chunks)
 

@@ -1,0 +1,56 @@
+"""Walk an image in cache-sized blocks of contiguous planes, whatever its memory order.
+
+NumPy vectorises only over contiguous values, and moves interleaved channels several times more
+slowly than OpenCV does.
+"""
+
+from collections.abc import Iterator
+
+import numpy as np
+
+from ..arrays import Array, module_of, on_device
+
+_BLOCK_SIZE = 1 << 17
+_SMALL = 1 << 12
+# Only bytes are moved, so any OpenCV type of the right width serves.
+_OPENCV_TYPES = {1: np.uint8, 2: np.uint16, 4: np.int32, 8: np.float64}
+
+
+def row_blocks(channels: Array) -> Iterator[slice]:
+    """Cut (channels, height, width) into runs of rows."""
+    n_channels, height, width = channels.shape
+    step = height if on_device(channels) else max(1, _BLOCK_SIZE // (n_channels * width))
+    return (slice(start, start + step) for start in range(0, height, step))
+
+
+def read_block(channels: Array) -> Array:
+    """Return a (channels, height, width) view as a C-contiguous array, copied if need be."""
+    pixels = _interleaved(channels)
+    if pixels is None:
+        return module_of(channels).ascontiguousarray(channels)
+    import cv2
+
+    block = np.empty(channels.shape, pixels.dtype)
+    cv2.split(pixels, list(block))
+    return block.view(channels.dtype)
+
+
+def write_block(block: Array, channels: Array) -> None:
+    """Copy a C-contiguous block into a view of the same shape and dtype."""
+    pixels = _interleaved(channels)
+    if pixels is None:
+        channels[...] = block
+        return
+    import cv2
+
+    cv2.merge(list(block.view(pixels.dtype)), pixels)
+
+
+def _interleaved(channels: Array) -> np.ndarray | None:
+    """Return the view as (height, width, channels), if that suits OpenCV."""
+    if on_device(channels) or not 2 <= len(channels) <= 4 or channels.size < _SMALL:
+        return None
+    pixels = channels.transpose(1, 2, 0)
+    if pixels.flags.c_contiguous and pixels.flags.aligned and pixels.itemsize in _OPENCV_TYPES:
+        return pixels.view(_OPENCV_TYPES[pixels.itemsize])
+    return None
