@@ -18,12 +18,11 @@ from sklearn_blade.backends.cpu.simd import (
     dots32,
     interleave,
     load,
-    splat,
-    stage,
     store,
 )
 from sklearn_blade.backends.cpu.tiles import Tile, aligned
 from sklearn_blade.backends.oracle import gains
+from sklearn_blade.compiling import stage
 
 _SLACK = 2 * LANES
 """Columns of strip on either side of a row, for vectors that overrun it."""
@@ -95,15 +94,18 @@ def filter_tile(
     taps, size, mask, h = address(bank.taps), len(bank.mask), address(bank.mask), bank.h
     for row in range(-before * tile.pitch, (tile.rows + after) * tile.pitch, tile.pitch):
         _fill_strip(strip, u + (row - (h - 1) // 2 * tile.pitch), tile.pitch, h)
-        for x in range(tile.halo - before, tile.halo + tile.columns + after, LANES):
-            patch, at = strip + (x - (bank.w - 1) // 2) * h, row + x
-            total = splat(0)
-            for k in range(0, size - LANES, 2 * LANES):
-                total += dots32(taps + k, size, buckets + at, patch + k, h, u + at, mask + k)
-            if size // LANES % 2:
-                k = size - LANES
-                total += dots16(taps + k, size, buckets + at, patch + k, h, u + at, mask + k)
-            store(result + at, scale * total)
+        first, last = tile.halo - before, tile.halo + tile.columns + after
+        patches, chosen, centres = strip + -((bank.w - 1) // 2) * h, buckets + row, u + row
+        for k in range(0, size, 2 * LANES):
+            part, marks, pair = taps + k, mask + k, k + LANES < size
+            for x in range(first, last, LANES):
+                patch = patches + (x * h + k)
+                if pair:
+                    total = dots32(part, size, chosen + x, patch, h, centres + x, marks)
+                else:
+                    total = dots16(part, size, chosen + x, patch, h, centres + x, marks)
+                total = scale * total
+                store(result + (row + x), total + load(result + (row + x)) if k else total)
 
 
 @stage

@@ -1,7 +1,8 @@
 """Per-bucket Gram sums: group the pixels by bucket, gather their patches, and let BLAS multiply."""
 
 import numpy as np
-from numba import njit
+
+from sklearn_blade.compiling import compiled
 
 _BLOCK = 128
 
@@ -18,7 +19,7 @@ def gram(
     return result
 
 
-@njit(nogil=True, cache=True)
+@compiled()
 def _accumulate(
     padded: np.ndarray,
     pitch: int,

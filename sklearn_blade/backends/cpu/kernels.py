@@ -1,7 +1,4 @@
-"""The compiled entry points. Each claims tiles until none is left, so threads can share a call.
-
-Numba's cache notices changes to this file only: touch it after editing the stages that it calls.
-"""
+"""The compiled entry points. Each claims tiles until none is left, so threads share a call."""
 
 import numpy as np
 
@@ -17,7 +14,6 @@ from sklearn_blade.backends.cpu.simd import (
     LANES,
     address,
     as_integers,
-    kernel,
     load,
     set_float_mode,
     store,
@@ -31,6 +27,7 @@ from sklearn_blade.backends.cpu.tiles import (
     write_tile,
 )
 from sklearn_blade.backends.cpu.updates import add_divergence, add_limited_divergence, close_borders
+from sklearn_blade.compiling import kernel
 
 SELECT_PLANES = 2 + WORK_PLANES
 """Scratch planes that the kernels which select need, besides one for each channel."""

@@ -10,11 +10,9 @@ from sklearn_blade.backends.cpu.simd import (
     Pointer,
     Vector,
     as_integers,
-    inline,
     load,
     splat,
     sqrt,
-    stage,
     store,
     where,
 )
@@ -28,6 +26,7 @@ from sklearn_blade.backends.features import (
     orientation_edges,
     selection_reach,
 )
+from sklearn_blade.compiling import inline, stage
 
 WORK_PLANES = 7
 """Scratch planes that `select_tile` needs: the tensor, its half-smoothed copy, and luma."""

@@ -8,26 +8,16 @@ arithmetic and comparisons with other vectors and with scalars. Nothing checks b
 import operator
 import platform
 from collections.abc import Callable
-from functools import partial
 from typing import Any, TypeAlias
 
 from llvmlite import ir
-from numba import njit, types
+from numba import types
 from numba.core import cgutils
 from numba.extending import intrinsic, lower_builtin, models, register_model, type_callable
 
 LANES = 16
 Pointer: TypeAlias = Any
 Vector: TypeAlias = Any
-
-# Callers own all memory, so reference counting is off.
-_compile = partial(njit, error_model="numpy", _nrt=False, no_cfunc_wrapper=True)
-kernel = _compile(nogil=True, cache=True)
-"""Compile an entry point."""
-stage = _compile(no_cpython_wrapper=True)
-"""Compile a function that only kernels call."""
-inline = _compile(no_cpython_wrapper=True, forceinline=True)
-"""Compile a function that is part of an inner loop."""
 
 _INT = ir.IntType(32)
 _FLOATS = ir.VectorType(ir.FloatType(), LANES)

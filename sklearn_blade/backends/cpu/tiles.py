@@ -9,7 +9,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from sklearn_blade.backends.cpu.simd import LANES, Pointer, address, copy, stage, take_ticket
+from sklearn_blade.backends.cpu.simd import LANES, Pointer, address, copy, take_ticket
+from sklearn_blade.compiling import stage
 
 _ROWS, _COLUMNS = 48, 256
 _GUARD = 3

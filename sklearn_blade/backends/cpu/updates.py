@@ -1,16 +1,8 @@
 """The finite-volume update on one tile. `sklearn_blade.backends.fluxes` holds the definition."""
 
-from sklearn_blade.backends.cpu.simd import (
-    LANES,
-    Pointer,
-    Vector,
-    inline,
-    load,
-    stage,
-    store,
-    where,
-)
+from sklearn_blade.backends.cpu.simd import LANES, Pointer, Vector, load, store, where
 from sklearn_blade.backends.cpu.tiles import Grid, Tile
+from sklearn_blade.compiling import inline, stage
 
 
 @stage
