@@ -15,7 +15,7 @@ from types import ModuleType
 import numpy as np
 
 from sklearn_blade.arrays import Array
-from sklearn_blade.backends import fluxes
+from sklearn_blade.backends import fluxes, warping
 from sklearn_blade.backends.features import Rule
 
 
@@ -66,6 +66,12 @@ class Backend(ABC):
         ``v`` holds the patch of every plane in turn, then the pixel of the ``(H, W)`` target,
         so the result is ``(K, D + 1, D + 1)`` with ``D = C h w``. Negative buckets are skipped.
         """
+
+    def warp(
+        self, padded: Array, weights: Array, buckets: Array, flow: Array, *, order: int, mode: str
+    ) -> Array:
+        """Sample planes along a flow, as `sklearn_blade.backends.warping` defines."""
+        return warping.warp(padded, weights, buckets, flow, order=order, mode=mode)
 
     def direct_step(
         self,

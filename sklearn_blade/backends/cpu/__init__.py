@@ -12,6 +12,7 @@ from sklearn_blade.backends.cpu.gram import gram
 from sklearn_blade.backends.cpu.selection import pack_rule
 from sklearn_blade.backends.cpu.threads import run_together
 from sklearn_blade.backends.cpu.tiles import aligned, make_grid
+from sklearn_blade.backends.cpu.warp import warp
 from sklearn_blade.backends.features import Rule
 
 _PIXELS_PER_THREAD = 20_000
@@ -72,6 +73,13 @@ class NumbaBackend(Backend):
         """Sum the products of patches over each bucket."""
         buckets = _buckets(buckets, planes, shape[0], lowest=-math.inf)
         return gram(_input(planes), _input(target, buckets.shape), buckets, shape)
+
+    def warp(
+        self, padded: Any, weights: Any, buckets: Any, flow: Any, *, order: int, mode: str
+    ) -> np.ndarray:
+        """Blend the terms' filters at each pixel, and apply the blend."""
+        padded, buckets = _input(padded), _buckets(buckets, padded, len(weights))
+        return warp(padded, weights, buckets, flow, order, mode, self.n_threads)
 
     def direct_step(
         self,

@@ -1,0 +1,71 @@
+"""A trained resampler as a plain value."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from sklearn_blade.arrays import Array
+from sklearn_blade.backends import Backend, warping
+from sklearn_blade.model.selection import Selection
+from sklearn_blade.model.values import Value, frozen_array, in_range
+
+
+@dataclass(frozen=True, eq=False)
+class Resampling(Value):
+    """``u(p + d) = u(p) + sum(dx**a * dy**b * BLADE_ab(u)(p))``, for ``0 < a + b <= order``.
+
+    Parameters
+    ----------
+    selection : Selection
+        Made at the pixels, once for all terms.
+    order : int
+        The highest total power of the shift.
+    weights : ndarray of shape (n_buckets, n_terms, n_pairs)
+        Half of each filter, as `sklearn_blade.backends.warping` describes.
+    """
+
+    selection: Selection
+    order: int
+    weights: np.ndarray
+
+    def __post_init__(self) -> None:
+        if not isinstance(self.selection, Selection) or self.selection.faces:
+            raise ValueError("Resampling needs a Selection at the pixels.")
+        self._set(
+            order=in_range(self.order, "order", 1, warping.MAX_ORDER, int),
+            weights=frozen_array(self.weights, "weights", 3),
+        )
+        sizes = range(3, warping.MAX_SIZE + 1, 2)
+        shapes = [(self.selection.n_buckets, len(self.powers), size**2 // 2) for size in sizes]
+        if self.weights.shape not in shapes:
+            raise ValueError(f"weights must have a shape in {shapes}, not {self.weights.shape}.")
+
+    @property
+    def powers(self) -> np.ndarray:
+        """Each term's ``(a, b)``."""
+        return warping.powers(self.order)
+
+    @property
+    def filters(self) -> np.ndarray:
+        """The whole filters, of shape ``(n_buckets, n_terms, size, size)``."""
+        return unfold(self.weights, self.order)
+
+    def warp(
+        self, backend: Backend, planes: Array, flow: Array, *, mode: str, luma: bool = False
+    ) -> Array:
+        """Sample planes along an ``(H, W, 2)`` flow. Pixels that have no source are NaN."""
+        margin = max(self.selection.reach, warping.MAX_SIZE // 2 + 1)
+        padded = warping.extend(planes, margin, mode)
+        buckets = backend.select(padded, self.selection, luma=luma)
+        weights = backend.asarray(self.weights)
+        return backend.warp(padded, weights, buckets, flow, order=self.order, mode=mode)
+
+
+def unfold(weights: np.ndarray, order: int) -> np.ndarray:
+    """Turn ``(..., n_terms, n_pairs)`` weights into square filters that sum to zero."""
+    size = warping.footprint_size(weights.shape[-1])
+    opposite = weights[..., ::-1].copy()
+    opposite[..., : warping.count_odd(order), :] *= -1
+    centre = -(weights + opposite[..., ::-1]).sum(axis=-1, keepdims=True)
+    taps = np.concatenate([weights, centre, opposite], axis=-1)
+    return taps.reshape(*weights.shape[:-1], size, size)
