@@ -1,0 +1,142 @@
+"""A file's pages: arrays of shape (height, width) or (height, width, channels)."""
+
+import io
+import math
+import os
+from contextlib import suppress
+from dataclasses import dataclass, replace
+from typing import Any, BinaryIO, TypeAlias
+
+import numpy as np
+
+from ..arrays import to_host
+from ..images.batch import is_collection
+from ..images.layout import ChannelAxis, as_array, check_channel_axis, read_axes
+from .formats import Format
+from .metadata import Metadata
+
+Pages: TypeAlias = list[np.ndarray]
+Contents: TypeAlias = tuple[Any, Metadata]
+
+
+@dataclass(frozen=True)
+class Draft:
+    """What a codec is to write: the caller's ``image``, and its ``pages`` fitted to the format.
+
+    The codec appends to ``losses`` anything more that it has to give up.
+    """
+
+    kind: Format
+    image: Any
+    pages: Pages
+    metadata: Metadata
+    quality: int | None
+    losses: list[str]
+
+
+class Refusal(Exception):
+    """Why a file cannot be read, as a clause to follow its name."""
+
+
+def check_length(file: BinaryIO, needed: int) -> None:
+    """Refuse a file that is shorter than its header says."""
+    length = os.fstat(file.fileno()).st_size
+    if length < needed:
+        raise Refusal(f"it is truncated: it has {length:,} bytes, and needs at least {needed:,}")
+
+
+def check_size(shapes: list[tuple[int, ...]], max_pixels: int | None, *, repeat: int = 1) -> None:
+    """Refuse pages of these shapes, before any is decoded, if they are empty or too many pixels."""
+    if not shapes or not repeat or any(min(shape) <= 0 for shape in shapes):
+        raise Refusal("it holds no pixels")
+    # Every four channels count once, or a header could hide any size in the number of channels.
+    total = repeat * sum(h * w * -(-math.prod(rest) // 4) for h, w, *rest in shapes)
+    if max_pixels is not None and total > max_pixels:
+        count, (height, width) = repeat * len(shapes), shapes[0][:2]
+        size = f"{width} x {height}" + (f", {count} pages" if count > 1 else "")
+        raise Refusal(
+            f"its header claims {total:,} pixels ({size}), over the limit of {max_pixels:,}. "
+            "If that is right, raise max_pixels"
+        )
+
+
+def count_channels(page: np.ndarray) -> int:
+    """Return how many channels a page has, alpha included."""
+    return page.shape[2] if page.ndim == 3 else 1
+
+
+def are_alike(pages: Pages) -> bool:
+    """Tell whether the pages have one shape and one dtype."""
+    return len({(page.shape, page.dtype) for page in pages}) == 1
+
+
+def join(pages: Pages, metadata: Metadata) -> Contents:
+    """Return one page as an image, like pages as a stack, and unlike ones as a list."""
+    metadata = replace(metadata, channel_axis=-1 if any(p.ndim == 3 for p in pages) else None)
+    if len(pages) == 1:
+        return np.require(pages[0], requirements="CW"), metadata
+    if are_alike(pages):
+        stack = np.empty((len(pages), *pages[0].shape), pages[0].dtype)
+        return np.stack(pages, out=stack), metadata
+    return [np.require(page, requirements="CW") for page in pages], metadata
+
+
+def split(image: Any, channel_axis: ChannelAxis) -> Pages:
+    """Return the pages of an image, a stack or a collection, in the machine's byte order."""
+    check_channel_axis(channel_axis)
+    pages = []
+    for item in image if is_collection(image) else [image]:
+        array = to_host(as_array(item, "image"))
+        array = array.astype(array.dtype.newbyteorder("="), copy=False)
+        stacked, axis = read_axes(array.shape, channel_axis, "image")
+        for page in array if stacked else [array]:
+            if axis is not None:
+                page = np.moveaxis(page, axis, -1)
+            pages.append(page[..., 0] if page.shape[2:] == (1,) else page)
+    if not pages:
+        raise ValueError("image is empty: it holds no pages.")
+    return pages
+
+
+def upright(page: np.ndarray, orientation: Any) -> np.ndarray:
+    """Turn a page as an EXIF or TIFF orientation says. Unknown values leave it alone."""
+    if is_sideways(orientation):
+        page = page.swapaxes(0, 1)
+    if orientation in (2, 3, 6, 7):
+        page = page[:, ::-1]
+    if orientation in (3, 4, 7, 8):
+        page = page[::-1]
+    return page
+
+
+def is_sideways(orientation: Any) -> bool:
+    """Tell whether an orientation swaps height and width."""
+    return orientation in (5, 6, 7, 8)
+
+
+def cmyk_to_rgb(inks: np.ndarray, profile: bytes | None) -> np.ndarray:
+    """Convert to sRGB through the profile, which takes 8 bits, or else as ideal inks."""
+    if profile and inks.dtype == np.uint8:
+        from PIL import Image, ImageCms
+
+        image = Image.frombytes("CMYK", inks.shape[1::-1], inks.tobytes())
+        with suppress(ImageCms.PyCMSError):
+            srgb = ImageCms.createProfile("sRGB")
+            return np.array(
+                ImageCms.profileToProfile(image, io.BytesIO(profile), srgb, outputMode="RGB")
+            )
+    top = white(inks.dtype)
+    paper = top - inks.astype(np.float32)
+    return cast(paper[..., :3] * paper[..., 3:] / top, inks.dtype)
+
+
+def white(dtype: np.dtype) -> int:
+    """Return the conventional value of white."""
+    return np.iinfo(dtype).max if dtype.kind in "iu" else 1
+
+
+def cast(values: np.ndarray, dtype: np.dtype) -> np.ndarray:
+    """Return floats in another dtype; integers are rounded and saturate."""
+    if dtype.kind != "f":
+        values = np.clip(np.rint(values), 0, white(dtype))
+    return values.astype(dtype)

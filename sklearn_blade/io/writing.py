@@ -1,0 +1,74 @@
+"""Write a file in the format that its extension names."""
+
+import os
+import warnings
+from numbers import Integral
+from pathlib import Path
+from typing import Any
+
+from ..files import atomic_write
+from ..images import ChannelAxis, DataRange, check_data_range
+from .conversion import FormatWarning, fit_metadata, fit_pages
+from .formats import format_for
+from .metadata import Metadata
+from .pages import Draft, split
+
+
+def write_image(
+    path: str | os.PathLike[str],
+    image: Any,
+    *,
+    metadata: Metadata | None = None,
+    data_range: DataRange = None,
+    channel_axis: ChannelAxis = "auto",
+    quality: int | None = None,
+) -> None:
+    """Write a PNG, JPEG, TIFF, WebP, BMP, ``.npy`` or ``.flo`` file.
+
+    Values are stored unchanged if the format can hold them. If the write fails, an existing
+    file is left whole.
+
+    Parameters
+    ----------
+    path : str or path-like
+        The file. Its extension decides the format.
+    image : array-like, or list of array-like
+        Grey or RGB, with alpha last if there is any. A stack or a list gives several pages.
+    metadata : Metadata, optional
+        The colour profile, resolution and so on, usually from `read_image`.
+    data_range : (low, high) or "image", optional
+        The values of black and white, used only if the format cannot hold the dtype. By default
+        uint16 spans its type and floats span [0, 1].
+    channel_axis : int, "auto" or None, default="auto"
+        The axis that holds channels. By default, the last if it has at most four entries.
+    quality : int, optional
+        From 1 to 100, for JPEG and WebP. By default JPEG gets 95 and WebP is lossless.
+
+    Warns
+    -----
+    FormatWarning
+        If the format cannot hold the depth, the alpha, the pages or the colour profile.
+
+    Raises
+    ------
+    ValueError
+        If the extension is unknown, or no sensible part of the image fits the format.
+    """
+    check_data_range(data_range)
+    if quality is not None and not (isinstance(quality, Integral) and 1 <= quality <= 100):
+        raise ValueError(f"quality must be an integer from 1 to 100, not {quality!r}.")
+    if not isinstance(metadata, Metadata | None):
+        raise TypeError(f"metadata must be a Metadata, not {type(metadata).__name__}.")
+    if not isinstance(path, str | os.PathLike):
+        raise TypeError(f"write_image takes a path, then an image, not {type(path).__name__}.")
+    kind = format_for(Path(path))
+    losses: list[str] = []
+    try:
+        pages = fit_pages(split(image, channel_axis), kind, data_range, losses)
+        metadata = fit_metadata(metadata or Metadata(), pages[0], kind, losses)
+        with atomic_write(path) as file:
+            kind.codec.write(file, Draft(kind, image, pages, metadata, quality, losses))
+    except ValueError as error:
+        raise ValueError(f"Cannot write {os.fspath(path)}: {str(error).rstrip('.')}.") from error
+    for loss in losses:
+        warnings.warn(f"{os.fspath(path)}: {loss}.", FormatWarning, stacklevel=2)
