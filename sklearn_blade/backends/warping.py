@@ -9,14 +9,13 @@ each pair of opposite neighbours: ``(K, terms, pairs)``. The weight multiplies t
 difference in an odd term, and its second difference through the centre in an even one.
 """
 
-import math
-
 import numpy as np
 
 from sklearn_blade.arrays import Array, module_of
 
 MODES = ("edge", "constant", "symmetric", "reflect", "wrap")
-MAX_ORDER, MAX_SIZE = 4, 9
+MAX_ORDER, REACH = 3, 4
+FILTER_SIZES = (3, 5, 7, 9)
 UNKNOWN_FLOW = 1e9
 """Flow beyond this is unknown, as in Middlebury's files."""
 
@@ -33,13 +32,15 @@ def count_odd(order: int) -> int:
 
 
 def pair_offsets(size: int) -> np.ndarray:
-    """Return the ``(row, column)`` offsets that precede the centre of a square footprint."""
-    return np.stack(np.divmod(np.arange(size * size // 2), size), axis=1) - size // 2
+    """Return the ``(row, column)`` offsets that precede the centre of a square footprint.
+
+    The 9x9 footprint goes without its corners, which cost a third of the time and add nothing.
+    """
+    offsets = np.stack(np.divmod(np.arange(size * size // 2), size), axis=1) - size // 2
+    return offsets[(offsets**2).sum(axis=1) <= 18]
 
 
-def footprint_size(n_pairs: int) -> int:
-    """Return the side of the square with this many pairs around its centre."""
-    return math.isqrt(2 * n_pairs + 1)
+SIZE_BY_PAIRS = {len(pair_offsets(size)): size for size in FILTER_SIZES}
 
 
 def extend(planes: Array, margin: int, mode: str) -> Array:
@@ -82,7 +83,7 @@ def warp(
     terms, n_odd = terms.astype(padded.dtype), count_odd(order)
     centre, chosen = padded[:, y, x], buckets[y, x]
     change = xp.zeros_like(centre)
-    for k, (i, j) in enumerate(pair_offsets(footprint_size(weights.shape[2])).tolist()):
+    for k, (i, j) in enumerate(pair_offsets(SIZE_BY_PAIRS[weights.shape[2]]).tolist()):
         ahead, behind = padded[:, y + i, x + j] - centre, padded[:, y - i, x - j] - centre
         shares = weights[:, :, k][chosen] * terms
         change += shares[..., :n_odd].sum(axis=-1) * (ahead - behind)

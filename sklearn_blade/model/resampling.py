@@ -35,8 +35,7 @@ class Resampling(Value):
             order=in_range(self.order, "order", 1, warping.MAX_ORDER, int),
             weights=frozen_array(self.weights, "weights", 3),
         )
-        sizes = range(3, warping.MAX_SIZE + 1, 2)
-        shapes = [(self.selection.n_buckets, len(self.powers), size**2 // 2) for size in sizes]
+        shapes = [(self.selection.n_buckets, len(self.powers), n) for n in warping.SIZE_BY_PAIRS]
         if self.weights.shape not in shapes:
             raise ValueError(f"weights must have a shape in {shapes}, not {self.weights.shape}.")
 
@@ -54,7 +53,7 @@ class Resampling(Value):
         self, backend: Backend, planes: Array, flow: Array, *, mode: str, luma: bool = False
     ) -> Array:
         """Sample planes along an ``(H, W, 2)`` flow. Pixels that have no source are NaN."""
-        margin = max(self.selection.reach, warping.MAX_SIZE // 2 + 1)
+        margin = max(self.selection.reach, warping.REACH + 1)
         padded = warping.extend(planes, margin, mode)
         buckets = backend.select(padded, self.selection, luma=luma)
         weights = backend.asarray(self.weights)
@@ -63,9 +62,12 @@ class Resampling(Value):
 
 def unfold(weights: np.ndarray, order: int) -> np.ndarray:
     """Turn ``(..., n_terms, n_pairs)`` weights into square filters that sum to zero."""
-    size = warping.footprint_size(weights.shape[-1])
-    opposite = weights[..., ::-1].copy()
-    opposite[..., : warping.count_odd(order), :] *= -1
-    centre = -(weights + opposite[..., ::-1]).sum(axis=-1, keepdims=True)
-    taps = np.concatenate([weights, centre, opposite], axis=-1)
-    return taps.reshape(*weights.shape[:-1], size, size)
+    size = warping.SIZE_BY_PAIRS[weights.shape[-1]]
+    rows, columns = warping.pair_offsets(size).T + size // 2
+    half = np.zeros((*weights.shape[:-1], size, size), weights.dtype)
+    half[..., rows, columns] = weights
+    opposite = half[..., ::-1, ::-1].copy()
+    opposite[..., : warping.count_odd(order), :, :] *= -1
+    filters = half + opposite
+    filters[..., size // 2, size // 2] = -filters.sum(axis=(-2, -1))
+    return filters

@@ -1,35 +1,34 @@
-"""Read a 9x9 patch anywhere in a plane, as vectors in which opposite neighbours share a lane."""
+"""The two vector operations that only warping needs."""
 
 from typing import Any
 
-from llvmlite import ir
 from numba import types
 from numba.extending import intrinsic
 
-from sklearn_blade.backends.cpu.simd import LANES, _call, _load, _pick, _vector
-from sklearn_blade.backends.warping import MAX_SIZE
+from sklearn_blade.backends.cpu.simd import _INT, LANES, _load, _pick, _shuffle, _vector
+from sklearn_blade.backends.warping import REACH, pair_offsets
 
-_PAIRS = MAX_SIZE**2 // 2
+# Grouped so that each vector draws on few rows, since each row costs a shuffle.
+_OFFSETS = pair_offsets(2 * REACH + 1).tolist()
+PAIR_LANES = [pair for pair in _OFFSETS if pair[0] in (-2, -1)]
+PAIR_LANES += [pair for pair in _OFFSETS if pair not in PAIR_LANES]
+"""The offset that each lane of two vectors holds."""
 
 
 @intrinsic
 def read_pairs(_: Any, centre: Any, pitch: Any) -> Any:
-    """Return three vectors of the taps before the centre, then three of their opposites.
+    """Return two vectors of the taps in `PAIR_LANES`, then two of their opposites.
 
     Spare lanes hold the centre. Each row is read as a whole vector, beyond the patch's right side.
     """
-    result = types.UniTuple(_vector, 6)
+    result = types.UniTuple(_vector, 4)
 
     def emit(context: Any, builder: Any, signature: Any, args: Any) -> Any:
-        (centre, pitch), reach = args, MAX_SIZE // 2
-        rows = [
-            _load(
-                builder, centre, builder.sub(builder.mul(pitch, pitch.type(r)), pitch.type(reach))
-            )
-            for r in range(-reach, reach + 1)
-        ]
-        before = [min(k, _PAIRS) for k in range(3 * LANES)]
-        taps = [divmod(k, MAX_SIZE) for k in before + [2 * _PAIRS - k for k in before]]
+        corner, pitch = builder.gep(args[0], [_INT(-REACH)]), args[1]
+        starts = [builder.mul(pitch, pitch.type(row)) for row in range(-REACH, REACH + 1)]
+        rows = [_load(builder, corner, start) for start in starts]
+        offsets = PAIR_LANES + [[0, 0]] * (2 * LANES - len(PAIR_LANES))
+        taps = [(REACH + sign * i, REACH + sign * j) for sign in (1, -1) for i, j in offsets]
         vectors = [_pick(builder, rows, taps[k : k + LANES]) for k in range(0, len(taps), LANES)]
         return context.make_tuple(builder, result, vectors)
 
@@ -37,13 +36,17 @@ def read_pairs(_: Any, centre: Any, pitch: Any) -> Any:
 
 
 @intrinsic
-def total(_: Any, value: Any) -> Any:
-    """Add up a vector's lanes."""
+def totals(_: Any, vectors: Any) -> Any:
+    """Add up the lanes of each of sixteen consecutive vectors."""
 
     def emit(context: Any, builder: Any, signature: Any, args: Any) -> Any:
-        name = f"llvm.vector.reduce.fadd.v{LANES}f32"
-        call = _call(builder, name, ir.FloatType(), ir.FloatType()(-0.0), args[0])
-        call.fastmath.add("reassoc")
-        return call
+        parts = [_load(builder, args[0], _INT(k * LANES)) for k in range(LANES)]
+        even, odd = (list(range(start, 2 * LANES, 2)) for start in (0, 1))
+        while len(parts) > 1:
+            parts = [
+                builder.fadd(_shuffle(builder, a, b, even), _shuffle(builder, a, b, odd))
+                for a, b in zip(parts[::2], parts[1::2], strict=True)
+            ]
+        return parts[0]
 
-    return types.float32(value), emit
+    return _vector(vectors), emit

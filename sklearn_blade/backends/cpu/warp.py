@@ -1,15 +1,14 @@
 """The fused warp. `sklearn_blade.backends.warping` holds the definition.
 
 Each output pixel blends its bucket's filters into one, in registers, and applies that to every
-channel. No term is ever evaluated as an image.
+channel. No term is ever evaluated as an image. The kernel is written out for the highest order and
+the largest footprint, which runs far faster than loops over them; other models get zero weights.
 """
-
-from typing import NamedTuple
 
 import numpy as np
 
 from sklearn_blade.backends import warping
-from sklearn_blade.backends.cpu.patches import read_pairs, total
+from sklearn_blade.backends.cpu.patches import PAIR_LANES, read_pairs, totals
 from sklearn_blade.backends.cpu.simd import (
     FLUSH_DENORMALS,
     LANES,
@@ -23,22 +22,15 @@ from sklearn_blade.backends.cpu.simd import (
 )
 from sklearn_blade.backends.cpu.threads import run_together
 from sklearn_blade.backends.cpu.tiles import Grid, aligned, make_grid, next_tile
-from sklearn_blade.backends.warping import MAX_SIZE, MODES, UNKNOWN_FLOW
-from sklearn_blade.compiling import inline, kernel
+from sklearn_blade.backends.warping import MODES, REACH, UNKNOWN_FLOW
+from sklearn_blade.compiling import inline, kernel, stage
 
 _EDGE, _CONSTANT, _SYMMETRIC, _WRAP = map(MODES.index, ("edge", "constant", "symmetric", "wrap"))
-_TERM = 3 * LANES
-"""The floats that one term's weights take up."""
+_POWERS = warping.powers(warping.MAX_ORDER).tolist()
+_TERM = 2 * LANES
+_BUCKET = len(_POWERS) * _TERM
 _RUN = 4 * LANES
-"""How many pixels are located at a time."""
-
-
-class _Bank(NamedTuple):
-    """Weights on the largest footprint, and the terms that they belong to."""
-
-    weights: np.ndarray
-    powers: np.ndarray
-    n_odd: int
+"""How many pixels go through each stage at a time."""
 
 
 def warp(
@@ -54,75 +46,108 @@ def warp(
     (height, width, _), bank = flow.shape, _pack(weights, order)
     margin = (len(buckets) - height) // 2
     # One row more than the footprint needs, for the vectors that overrun it.
-    if margin <= MAX_SIZE // 2 or buckets.shape != (height + 2 * margin, width + 2 * margin):
+    if margin <= REACH or buckets.shape != (height + 2 * margin, width + 2 * margin):
         raise ValueError(f"Planes of shape {padded.shape} lack the margin for flow {flow.shape}.")
-    # A broadcast shift stays two numbers.
-    vectors = np.require(flow if any(flow.strides[:2]) else flow[:1, :1], requirements="CA")
-    vectors = vectors.reshape(-1, 2)
+    # For a broadcast shift, one run of vectors serves all.
+    dense = any(flow.strides[:2])
+    vectors = np.require(flow if dense else np.tile(flow[0, 0], _RUN), requirements="CA").ravel()
     vectors.flags.writeable = False
     grid, tickets = make_grid(height, width, 0), np.zeros(1, np.int64)
     out = np.empty((len(padded), height, width), np.float32)
 
     def work() -> None:
-        scratch = np.zeros(len(bank.powers) * _RUN, np.float32), np.empty(_RUN, np.int64)
-        _warp(grid, tickets, *scratch, padded, bank, buckets, vectors, MODES.index(mode), out)
+        scratch = np.empty(_RUN, np.int64), aligned((2 + len(padded) * LANES) * _RUN)
+        _warp(
+            grid, tickets, *scratch, padded, bank, buckets, vectors, dense, MODES.index(mode), out
+        )
 
     run_together(work, min(n_threads, grid.n_tiles))
     return out
 
 
-def _pack(weights: np.ndarray, order: int) -> _Bank:
-    powers, (count, _, n_pairs) = warping.powers(order), weights.shape
-    rows, columns = (warping.pair_offsets(warping.footprint_size(n_pairs)) + MAX_SIZE // 2).T
-    packed = aligned(count * len(powers) * _TERM).reshape(count, len(powers), _TERM)
+def _pack(weights: np.ndarray, order: int) -> np.ndarray:
+    terms = [[_POWERS.index(power)] for power in warping.powers(order).tolist()]
+    offsets = warping.pair_offsets(warping.SIZE_BY_PAIRS[weights.shape[2]])
+    packed = aligned(len(weights) * _BUCKET).reshape(len(weights), -1, _TERM)
     packed[:] = 0
-    packed[..., rows * MAX_SIZE + columns] = weights
-    return _Bank(packed, powers, warping.count_odd(order))
+    packed[:, terms, [PAIR_LANES.index(pair) for pair in offsets.tolist()]] = weights
+    return packed
 
 
 @kernel
 def _warp(
     grid: Grid,
     tickets: np.ndarray,
-    scratch: np.ndarray,
     sources: np.ndarray,
+    scratch: np.ndarray,
     padded: np.ndarray,
-    bank: _Bank,
+    bank: np.ndarray,
     buckets: np.ndarray,
     flow: np.ndarray,
+    dense: bool,
     mode: int,
     out: np.ndarray,
 ) -> None:
     float_mode = set_float_mode(FLUSH_DENORMALS)
-    terms, pitch, step = address(scratch), padded.shape[2], 2 * (len(flow) > 1)
-    margin = (pitch - grid.width) // 2
+    source, fraction = address(sources), address(scratch)
+    products, area = fraction + 2 * _RUN, grid.height * grid.width
     tile = next_tile(grid, tickets)
     while tile.rows > 0:
         for y in range(tile.top, tile.top + tile.rows):
-            for left in range(tile.left, tile.left + tile.columns, _RUN):
-                count, first = min(_RUN, tile.left + tile.columns - left), y * grid.width + left
-                for i in range(count):
-                    vector = address(flow) + (first + i) * step
-                    column, terms[i] = _locate(left + i, vector[0], grid.width, mode)
-                    row, terms[_RUN + i] = _locate(y, vector[1], grid.height, mode)
-                    sources[i] = (row + margin) * pitch + column + margin
-                _raise_to_powers(terms, bank.powers)
-                for i in range(count):
-                    _sample(out, first + i, padded, sources[i], bank, buckets, terms + i)
+            for x in range(tile.left, tile.left + tile.columns, _RUN):
+                count, first = min(_RUN, tile.left + tile.columns - x), y * grid.width + x
+                vectors = address(flow) + 2 * first * dense
+                _locate_run(source, fraction, vectors, y, x, count, grid, padded.shape[2], mode)
+                _multiply_run(products, source, fraction, count, padded, bank, buckets)
+                for c in range(len(padded)):
+                    result, plane = (
+                        address(out) + (c * area + first),
+                        address(padded) + c * buckets.size,
+                    )
+                    _add_run(result, plane, source, products + c * _RUN * LANES, count)
         tile = next_tile(grid, tickets)
     set_float_mode(float_mode)
+
+
+@stage
+def _locate_run(
+    source: Pointer,
+    fraction: Pointer,
+    flow: Pointer,
+    y: int,
+    x: int,
+    count: int,
+    grid: Grid,
+    pitch: int,
+    mode: int,
+) -> None:
+    corner = (pitch - grid.width) // 2 * (pitch + 1)
+    # This loop has no branch, so it vectorises. The next one is for runs that leave the image.
+    inside = True
+    for i in range(count):
+        vx, vy = flow[2 * i], flow[2 * i + 1]
+        known = (abs(vx) <= UNKNOWN_FLOW) & (abs(vy) <= UNKNOWN_FLOW)
+        whole_x, whole_y = np.rint(vx), np.rint(vy)
+        fraction[i], fraction[_RUN + i] = vx - whole_x, vy - whole_y
+        column, row = x + i + int(whole_x if known else 0), y + int(whole_y if known else 0)
+        inside &= known & (column >= 0) & (column < grid.width) & (row >= 0) & (row < grid.height)
+        source[i] = corner + row * pitch + column
+    for i in range(0 if inside else count):
+        column, fraction[i] = _locate(x + i, flow[2 * i], grid.width, mode)
+        row, fraction[_RUN + i] = _locate(y, flow[2 * i + 1], grid.height, mode)
+        source[i] = corner + row * pitch + column
 
 
 @inline
 def _locate(index: int, flow: float, size: int, mode: int) -> tuple[int, float]:
     if not abs(flow) <= UNKNOWN_FLOW:
-        return 0, np.nan
+        return 0, np.float32(np.nan)
     whole = np.rint(flow)
-    source, fraction = index + int(whole), flow - whole
-    if 0 <= source < size:
+    source, fraction = index + int(whole), np.float32(flow - whole)
+    if np.uint64(source) < np.uint64(size):
         return source, fraction
-    if mode in (_EDGE, _CONSTANT):
-        return min(max(source, 0), size - 1), 0.0 if mode == _EDGE else np.nan
+    if mode == _EDGE or mode == _CONSTANT:  # noqa: SIM109
+        return min(max(source, 0), size - 1), np.float32(0 if mode == _EDGE else np.nan)
     period = size if mode == _WRAP else 2 * size if mode == _SYMMETRIC else max(2 * size - 2, 1)
     source %= period
     if source < size:
@@ -130,52 +155,53 @@ def _locate(index: int, flow: float, size: int, mode: int) -> tuple[int, float]:
     return period - (mode == _SYMMETRIC) - source, -fraction
 
 
-@inline
-def _raise_to_powers(terms: Pointer, powers: np.ndarray) -> None:
-    """Fill a run for each term from the first two, which are ``dx`` and ``dy``."""
-    for t in range(2, len(powers)):
-        for i in range(0, _RUN, LANES):
-            product = splat(1)
-            for axis in range(2):
-                for _ in range(powers[t, axis]):
-                    product = product * load(terms + (axis * _RUN + i))
-            store(terms + (t * _RUN + i), product)
-
-
-@inline
-def _blend(weights: Pointer, terms: Pointer, start: int, stop: int) -> tuple[Vector, ...]:
-    a = b = c = splat(0)
-    for t in range(start, stop):
-        row, term = weights + t * _TERM, terms[t * _RUN]
-        a += term * load(row)
-        b += term * load(row + LANES)
-        c += term * load(row + 2 * LANES)
-    return a, b, c
-
-
-@inline
-def _sample(
-    out: np.ndarray,
-    place: int,
+@stage
+def _multiply_run(
+    products: Pointer,
+    source: Pointer,
+    fraction: Pointer,
+    count: int,
     padded: np.ndarray,
-    source: int,
-    bank: _Bank,
+    bank: np.ndarray,
     buckets: np.ndarray,
-    terms: Pointer,
 ) -> None:
-    n_terms = len(bank.powers)
-    weights = address(bank.weights) + address(buckets)[source] * n_terms * _TERM
-    odd, even = _blend(weights, terms, 0, bank.n_odd), _blend(weights, terms, bank.n_odd, n_terms)
-    centre, result = address(padded) + source, address(out) + place
-    for _ in range(len(padded)):
-        u, taps = centre[0], read_pairs(centre, padded.shape[2])
-        change = _weigh(odd[0], even[0], taps[0] - u, taps[3] - u)
-        change += _weigh(odd[1], even[1], taps[1] - u, taps[4] - u)
-        change += _weigh(odd[2], even[2], taps[2] - u, taps[5] - u)
-        result[0] = u + total(change)
-        centre, result = centre + buckets.size, result + out.shape[1] * out.shape[2]
+    """Leave a vector for each pixel and channel, whose lanes add up to the change."""
+    channels, _, pitch = padded.shape
+    for i in range(count):
+        weights = address(bank) + address(buckets)[source[i]] * _BUCKET
+        dx, dy = splat(fraction[i]), splat(fraction[_RUN + i])
+        a, b = _blend(weights, dx, dy), _blend(weights + LANES, dx, dy)
+        centre, product = address(padded) + source[i], products + i * LANES
+        # Apart from the loop, so that grey images do not pay for setting it up.
+        store(product, _apply(a, b, centre, pitch))
+        for _ in range(channels - 1):
+            centre, product = centre + buckets.size, product + _RUN * LANES
+            store(product, _apply(a, b, centre, pitch))
+
+
+@stage
+def _add_run(
+    result: Pointer, plane: Pointer, source: Pointer, products: Pointer, count: int
+) -> None:
+    for i in range(0, count, LANES):
+        store(products + i, totals(products + i * LANES))
+    for i in range(count):
+        result[i] = plane[source[i]] + products[i]
 
 
 @inline
-def _weigh(odd: Vector, even: Vector, ahead: Vector, behind: Vector) -> Vector:
-    return odd * (ahead - behind) + even * (ahead + behind)
+def _blend(w: Pointer, dx: Vector, dy: Vector) -> tuple[Vector, Vector]:
+    """Return the odd and the even weights of one vector of pairs."""
+    xx, yy = dx * dx, dy * dy
+    along_x = load(w) + xx * load(w + 2 * _TERM) + yy * load(w + 4 * _TERM)
+    along_y = load(w + _TERM) + xx * load(w + 3 * _TERM) + yy * load(w + 5 * _TERM)
+    odd = dx * along_x + dy * along_y
+    even = xx * load(w + 6 * _TERM) + dx * dy * load(w + 7 * _TERM) + yy * load(w + 8 * _TERM)
+    return odd, even
+
+
+@inline
+def _apply(a: tuple, b: tuple, centre: Pointer, pitch: int) -> Vector:
+    twice, (p, q, p_opposite, q_opposite) = 2 * splat(centre[0]), read_pairs(centre, pitch)
+    odd = a[0] * (p - p_opposite) + b[0] * (q - q_opposite)
+    return odd + a[1] * (p + p_opposite - twice) + b[1] * (q + q_opposite - twice)
