@@ -1,0 +1,110 @@
+"""Cascades that remove white noise of unit variance, and how to apply them at any level."""
+
+import math
+from dataclasses import dataclass
+
+import numpy as np
+
+from sklearn_blade.arrays import Array, module_of
+from sklearn_blade.backends import Backend
+from sklearn_blade.model.cascade import Cascade
+from sklearn_blade.model.values import Value, frozen_array
+
+MAX_CHANGE = 5.0
+"""No pixel moves by more than this many standard deviations of the noise, whatever the image."""
+
+_NEGLIGIBLE = 1e-6
+_ROOT_2, _ROOT_3, _ROOT_6 = math.sqrt(2), math.sqrt(3), math.sqrt(6)
+
+
+@dataclass(frozen=True, eq=False)
+class Ladder(Value):
+    """One cascade for each of several noise levels, which are shares of the image's range."""
+
+    levels: np.ndarray
+    cascades: tuple[Cascade, ...]
+
+    def __post_init__(self) -> None:
+        self._set(levels=frozen_array(self.levels, "levels", 1), cascades=tuple(self.cascades))
+        matched = 0 < len(self.cascades) == len(self.levels) and (self.levels > 0).all()
+        if not (matched and all(isinstance(cascade, Cascade) for cascade in self.cascades)):
+            raise ValueError("A ladder needs one cascade for each of its positive levels.")
+
+    @property
+    def reach(self) -> int:
+        """How many pixels away the farthest-seeing cascade looks."""
+        return max(cascade.reach for cascade in self.cascades)
+
+    def nearest(self, level: float) -> Cascade:
+        """Return the cascade whose level is nearest in ratio."""
+        return self.cascades[int(abs(np.log(self.levels) - math.log(level)).argmin())]
+
+
+@dataclass(frozen=True, eq=False)
+class Denoising(Value):
+    """Cascades for grey or luma, and for chroma, whose guided stages look at the denoised luma.
+
+    Each method takes ``noise`` in the planes' units, and ``span``, the range that the picture
+    fills, and returns what must be added to the planes.
+    """
+
+    grey: Ladder
+    chroma: Ladder
+
+    @property
+    def reach(self) -> int:
+        """How many pixels away a colour result looks."""
+        return self.grey.reach + self.chroma.reach
+
+    def correct_grey(self, backend: Backend, plane: Array, noise: float, span: float) -> Array:
+        """Return the correction of one ``(1, H, W)`` plane."""
+        return _limited(_correct(self.grey, backend, plane, noise, span), noise)
+
+    def correct_rgb(
+        self, backend: Backend, planes: Array, noise: float, luma_noise: float, span: float
+    ) -> Array:
+        """Return the correction of three planes, whose `luma_of` has ``luma_noise``."""
+        if noise < _NEGLIGIBLE:
+            return module_of(planes).zeros_like(planes)
+        guide = luma_of(planes)
+        y = _correct(self.grey, backend, guide, luma_noise, _ROOT_3 * span)
+        guide += y
+        guide /= noise
+        u, v = (
+            _correct(self.chroma, backend, plane, noise, span, guide) for plane in chroma_of(planes)
+        )
+        y, u, v = y / _ROOT_3, u / _ROOT_2, v / _ROOT_6
+        return _limited(module_of(planes).concatenate([y + v + u, y - 2 * v, y + v - u]), noise)
+
+
+def luma_of(planes: Array) -> Array:
+    """Return the first plane of an orthonormal opponent space, in which white noise stays white."""
+    return (planes[:1] + planes[1:2] + planes[2:]) / _ROOT_3
+
+
+def chroma_of(planes: Array) -> tuple[Array, Array]:
+    """Return the other two planes of that space."""
+    red, green, blue = planes[:1], planes[1:2], planes[2:]
+    return (red - blue) / _ROOT_2, (red + blue - 2 * green) / _ROOT_6
+
+
+def _correct(
+    ladder: Ladder,
+    backend: Backend,
+    plane: Array,
+    noise: float,
+    span: float,
+    guide: Array | None = None,
+) -> Array:
+    if noise < _NEGLIGIBLE:
+        return module_of(plane).zeros_like(plane)
+    scaled = plane * (1 / noise)
+    cascade = ladder.nearest(noise / max(span, noise))
+    correction = cascade.apply(backend, scaled, guide=guide)
+    correction -= scaled
+    correction *= noise
+    return correction
+
+
+def _limited(correction: Array, noise: float) -> Array:
+    return correction.clip(-MAX_CHANGE * noise, MAX_CHANGE * noise, out=correction)

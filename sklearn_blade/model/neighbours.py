@@ -1,0 +1,131 @@
+"""Selection by the signed differences between a pixel and four of its neighbours.
+
+The structure tensor finds an edge but not which side of it a pixel is on, so its filters reach
+equally far both ways. These differences tell the sides apart, as a bilateral filter's weights do.
+"""
+
+from dataclasses import dataclass
+from functools import lru_cache
+
+import numpy as np
+
+from sklearn_blade.arrays import Array, module_of, on_device
+from sklearn_blade.backends.features import LUMA
+from sklearn_blade.model.tying import Reflection, Tying, tie
+from sklearn_blade.model.values import Value, frozen_array, in_range
+
+_CACHED_PIXELS = 1 << 16
+"""On the CPU, bands of this size stay in cache from one array operation to the next."""
+
+
+@dataclass(frozen=True, eq=False)
+class NeighbourSelection(Value):
+    """Four quantised differences, which are the digits of a bucket's index.
+
+    Parameters
+    ----------
+    distance : int
+        How many rows or columns away the neighbours are.
+    diagonal : bool
+        Whether they lie on the diagonals or on the axes.
+    edges : array
+        Rising positive thresholds, which also serve, negated, for negative differences.
+    """
+
+    distance: int
+    diagonal: bool
+    edges: np.ndarray
+
+    def __post_init__(self) -> None:
+        self._set(
+            distance=in_range(self.distance, "distance", 1, 32, int),
+            diagonal=bool(self.diagonal),
+            edges=frozen_array(self.edges, "edges", 1),
+        )
+        if not 1 <= len(self.edges) <= 5 or (np.diff(self.edges, prepend=0) < 0).any():
+            raise ValueError("edges must be one to five thresholds, rising from zero.")
+
+    @property
+    def offsets(self) -> tuple[tuple[int, int], ...]:
+        """Each neighbour's ``(down, right)``, from the fastest-varying digit."""
+        down, right = self.distance * self.diagonal, self.distance
+        return (down, right), (-down, -right), (right, -down), (-right, down)
+
+    @property
+    def n_levels(self) -> int:
+        """The number of bins of one difference."""
+        return 2 * len(self.edges) + 1
+
+    @property
+    def n_buckets(self) -> int:
+        """The number of filters to choose from."""
+        return self.n_levels**4
+
+    @property
+    def reach(self) -> int:
+        """How many pixels away selection looks."""
+        return self.distance
+
+    def select(self, planes: Array, *, luma: bool = False) -> Array:
+        """Return the ``(H, W)`` buckets, from the planes' luma or mean."""
+        xp, margin, (_, height, width) = module_of(planes), self.distance, planes.shape
+        padded = pad(brightness(planes, luma=luma), margin)
+        buckets = xp.empty((height, width), xp.int32)
+        rows = height if on_device(planes) else max(_CACHED_PIXELS // width, 8 * margin)
+        for top in range(0, height, rows):
+            band = self._digits(padded[top : top + rows + 2 * margin])
+            buckets[top : top + rows] = band[margin:-margin, margin:-margin]
+        return buckets
+
+    def _digits(self, band: Array) -> Array:
+        """Return a band's buckets, valid inside its margin. Flattened, each shift is a slice."""
+        xp, flat, levels = module_of(band), band.ravel(), self.n_levels
+        total = xp.zeros(flat.size, xp.int16)
+        for down, right in self.offsets[2::-2]:
+            shift = down * band.shape[1] + right
+            difference = flat[shift:] - flat[:-shift]
+            level = xp.zeros(difference.size, xp.int8)
+            for edge in self.edges:
+                level += (difference > edge).view(xp.int8)
+                level -= (difference < -edge).view(xp.int8)
+            # The difference to the opposite neighbour is that neighbour's own, negated.
+            total *= levels**2
+            total[shift:-shift] += level[shift:] - levels * level[:-shift] + levels**2 // 2
+        return total.reshape(band.shape)
+
+    def reflections(self, side: int, *, inversion: bool) -> list[Reflection]:
+        """Return both flips and the transpose, and the inversion of contrast if asked."""
+        shape, offsets = (self.n_levels,) * 4, self.offsets
+        buckets = np.arange(self.n_buckets).reshape(shape, order="F")
+        taps = np.arange(side * side).reshape(side, side)
+        moves = [
+            ([(y, -x) for y, x in offsets], taps[:, ::-1]),
+            ([(-y, x) for y, x in offsets], taps[::-1]),
+            ([(x, y) for y, x in offsets], taps.T),
+        ]
+        found = [(buckets.transpose(list(map(offsets.index, to))), moved) for to, moved in moves]
+        found += [(np.flip(buckets), taps)] * inversion
+        return [(order.ravel(order="F"), moved.ravel()) for order, moved in found]
+
+    def folding(self, side: int) -> Tying:
+        """Return the tying of a bank that has all of these symmetries."""
+        return _folding(len(self.edges), self.diagonal, side)
+
+
+@lru_cache(maxsize=8)
+def _folding(n_edges: int, diagonal: bool, side: int) -> Tying:
+    rule = NeighbourSelection(1, diagonal, np.ones(n_edges))
+    return tie(rule.reflections(side, inversion=True), rule.n_buckets, side * side)
+
+
+def brightness(planes: Array, *, luma: bool) -> Array:
+    """Return the one plane that selection looks at."""
+    if len(planes) == 1:
+        return planes[0]
+    weights = LUMA if luma and len(planes) == 3 else (1 / len(planes),) * len(planes)
+    return sum(weight * planes[c] for c, weight in enumerate(weights))
+
+
+def pad(plane: Array, margin: int) -> Array:
+    """Replicate a plane's borders."""
+    return module_of(plane).pad(plane, margin, mode="edge")
