@@ -121,7 +121,7 @@ def _in_workers(
 
     backend = get_active_backend(prefer="threads")[0]
     cores = max(1, _available_cores() // n_workers)
-    tasks = (joblib.delayed(_call)(function, item, cores) for item in items)
+    tasks = map(joblib.delayed(_Task(function, cores)), items)
     return_as = "generator" if backend.supports_return_generator else "list"
     with ExitStack() as stack:
         if getattr(backend, "uses_threads", False):
@@ -137,10 +137,17 @@ def _in_workers(
             yield from list(parallel(wave))
 
 
-def _call(function: Callable[[Any], Result], item: Any, cores: int) -> Result:
-    outer = getattr(_task, "cores", None)
-    _task.cores = cores
-    try:
-        return function(item)
-    finally:
-        _task.cores = outer
+class _Task:
+    """Calls a function with its share of the cores, under its name on Dask's dashboard."""
+
+    def __init__(self, function: Callable[[Any], Any], cores: int) -> None:
+        self.function, self.cores = function, cores
+        self.__name__ = getattr(getattr(function, "func", function), "__name__", "task")
+
+    def __call__(self, item: Any) -> Any:
+        outer = getattr(_task, "cores", None)
+        _task.cores = self.cores
+        try:
+            return self.function(item)
+        finally:
+            _task.cores = outer

@@ -147,8 +147,9 @@ def _estimator(cls: type, params: dict[str, Any], fitted: dict[str, Any], versio
         return cls(**params)
     state = cls._migrate({**params, **fitted}, version)
     # The constructor supplies the defaults of parameters added since the file was written.
-    estimator = cls(**{name: state.pop(name) for name in list(state) if not _is_fitted_name(name)})
-    vars(estimator).update(state)
+    estimator = cls(**{name: item for name, item in state.items() if not _is_fitted_name(name)})
+    for name in filter(_is_fitted_name, state):
+        setattr(estimator, name, state[name])
     estimator._check_params()
     estimator._check_state()
     return estimator

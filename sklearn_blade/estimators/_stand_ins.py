@@ -48,5 +48,5 @@ def describe(code: Any) -> str:
 def _missing(original: str, parameter: str) -> ValueError:
     return ValueError(
         f"This model's {parameter}, {original}, is code, which model files do not hold. "
-        f"Supply it again with set_params({parameter}=...)."
+        f"Supply it with set_params({parameter}=...), and fit again."
     )

@@ -11,7 +11,7 @@ from dask.task_spec import Alias, DataNode, Task, TaskRef
 from dask.utils import key_split
 
 
-def reread(array: da.Array, *, after: da.Array) -> da.Array:
+def reread(array: Any, *, after: Any) -> da.Array:
     """Return an equal array with tasks of its own, which start only when ``after`` is done.
 
     This is what ``dask.graph_manipulation.bind`` promises, but that leaves the tasks of most

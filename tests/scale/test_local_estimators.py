@@ -1,0 +1,71 @@
+import numpy as np
+import pytest
+from numpy.testing import assert_allclose
+
+import sklearn_blade as blade
+
+dask = pytest.importorskip("dask")
+da = pytest.importorskip("dask.array")
+
+RNG = np.random.default_rng(0)
+CLEAN = blade.make_dead_leaves(2, shape=(150, 161), color=True, random_state=0)
+NOISY = [image + RNG.normal(0, 0.05, image.shape).astype(np.float32) for image in CLEAN]
+GREY = NOISY[0][..., 0]
+UNEVEN = ((67, 3, 80), (90, 71))
+
+
+def assert_same(method, image, chunks, **options):
+    result = method(da.from_array(image, chunks), **options)
+    expected = method(image, **options)
+    assert result.dtype == expected.dtype
+    assert_allclose(result.compute(scheduler="threads"), expected, atol=1e-6, rtol=0)
+
+
+@pytest.mark.parametrize("name", ["tv", "perona_malik", "ced", "cahn_hilliard"])
+def test_pretrained_solvers(name):
+    solver = blade.load_pretrained(name)
+    dt = solver.model_.dt
+    # With few steps the halo is small beside the image, and its outermost pixel still counts.
+    assert_same(solver.predict, GREY, UNEVEN, time=dt)
+    assert_same(solver.predict, NOISY[0], (70, 83, 1), time=2.5 * dt)
+    assert_same(solver.predict, np.tile(GREY, (1, 4)), (150, 9))
+    assert_same(solver.rate, np.uint8(CLEAN[0] * 255), (*UNEVEN, 3))
+
+
+@pytest.mark.parametrize("solver", [blade.BladePDESolver, blade.BladeFluxSolver])
+def test_midpoint_luma_and_a_shared_range(solver):
+    solver = solver("perona_malik", time=0.3, n_steps=2, integrator="midpoint", max_iter=0)
+    solver.fit(CLEAN).set_params(color="luma", data_range="image")
+    assert_same(solver.predict, np.stack([NOISY[0], NOISY[1] * 9 - 3]), (2, *UNEVEN, 3))
+
+
+def test_smoother():
+    assert_same(blade.BladeSmoother("perona_malik", time=1).transform, GREY, UNEVEN)
+
+
+@pytest.mark.parametrize("noise", [None, 0.05])
+def test_denoiser(noise):
+    denoiser = blade.BladeDenoiser(noise=noise)
+    assert_same(denoiser.transform, np.tile(GREY, (1, 3)), (150, (161, 5, 156, 161)))
+    assert_same(denoiser.transform, NOISY[0], (*UNEVEN, 3))
+
+
+def test_filter():
+    model = blade.BladeFilter(n_stages=2).fit(NOISY, CLEAN)
+    assert_same(model.predict, NOISY[0], (*UNEVEN, 3))
+
+
+@pytest.mark.parametrize(
+    "call",
+    [
+        lambda X: blade.BladeFluxSolver().fit(X),
+        lambda X: blade.BladeDeconvolver(1.0).transform(X),
+        lambda X: blade.BladeUpscaler(2).transform(X),
+        lambda X: blade.BladeInpainter().transform(X),
+        lambda X: blade.ChanVeseSegmenter().predict(X),
+        lambda X: blade.load_pretrained("resampler").predict(X, flow=np.zeros((*X.shape, 2))),
+    ],
+)
+def test_global_operations_say_so(call):
+    with pytest.raises(TypeError, match="global by nature"):
+        call(da.from_array(GREY, 50))
