@@ -16,13 +16,17 @@ _PUBLIC = {
     "restoration.smoother": ["BladeSmoother"],
     "restoration.denoiser": ["BladeDenoiser"],
     "restoration.restorer": ["BladeRestorer"],
+    "restoration.operators": ["Blur", "Downsample", "Mask"],
+    "restoration.terms": ["DataTerm"],
     "restoration.deconvolver": ["BladeDeconvolver"],
     "restoration.upscaler": ["BladeUpscaler"],
     "restoration.inpainter": ["BladeInpainter"],
     "restoration.segmenter": ["ChanVeseSegmenter"],
-    "datasets": ["make_dead_leaves"],
+    "datasets": ["make_dead_leaves", "load_photograph"],
     "metrics": ["psnr", "ssim"],
-    "io": ["read_image", "write_image"],
+    "io": ["read_image", "write_image", "Metadata", "FormatWarning"],
+    "plotting": ["plot_filters", "plot_selection", "plot_evolution", "plot_comparison"],
+    "images": ["DataRangeWarning"],
 }
 _HOME = {name: module for module, names in _PUBLIC.items() for name in names}
 __all__ = sorted(_HOME)

@@ -14,9 +14,9 @@ from sklearn_blade.arrays import Array, module_of
 
 LUMA = (0.299, 0.587, 0.114)
 PIXEL_FEATURES = ("strength", "coherence", "intensity")
-FACE_FEATURES = (*PIXEL_FEATURES, "jump", "before", "after", "above", "below")
-TINY = 1e-18
-"""Keeps the ratios defined on flat areas."""
+FACE_FEATURES = (*PIXEL_FEATURES, "jump", "before", "after")
+TINY = 1e-11
+"""A squared gradient too small to matter. It keeps rounding noise from choosing the filter."""
 
 
 class Rule(Protocol):
@@ -25,6 +25,10 @@ class Rule(Protocol):
     @property
     def rho(self) -> float:
         """The scale of the structure tensor, in pixels."""
+
+    @property
+    def sharpen(self) -> float:
+        """Selection sees the image filtered by ``[-s, 1 + 2 s, -s]`` along each axis."""
 
     @property
     def faces(self) -> bool:
@@ -48,10 +52,15 @@ def gaussian_taps(rho: float, *, even: bool) -> np.ndarray:
     return (taps / taps.sum()).astype(np.float32)
 
 
-def selection_reach(rho: float, *, faces: bool) -> int:
-    """Return how many pixels away selection looks."""
+def tensor_reach(rho: float, *, faces: bool) -> int:
+    """Return how many pixels away the features look, sharpening aside."""
     half = len(gaussian_taps(rho, even=True)) // 2
     return max(half, len(gaussian_taps(rho, even=False)) // 2 + 1, 2) if faces else half
+
+
+def selection_reach(rule: Rule) -> int:
+    """Return how many pixels away selection looks."""
+    return tensor_reach(rule.rho, faces=rule.faces) + (rule.sharpen != 0)
 
 
 def orientation_edges(n_orientations: int) -> np.ndarray:
@@ -60,7 +69,9 @@ def orientation_edges(n_orientations: int) -> np.ndarray:
     return np.cos(angles).astype(np.float32)
 
 
-def measure(planes: Array, rho: float, *, faces: bool, luma: bool = False) -> dict[str, Array]:
+def measure(
+    planes: Array, rho: float, *, faces: bool, sharpen: float = 0, luma: bool = False
+) -> dict[str, Array]:
     """Return each feature at the pixels, ``(H, W)``, or at the faces, ``(2, H, W)``.
 
     Orientation comes as ``"cosine"`` and ``"sine"`` of twice the gradient's angle. A y face is
@@ -68,11 +79,15 @@ def measure(planes: Array, rho: float, *, faces: bool, luma: bool = False) -> di
     """
     if luma and len(planes) == 3:
         planes = sum(weight * planes[c : c + 1] for c, weight in enumerate(LUMA))
+    xp, reach = module_of(planes), tensor_reach(rho, faces=faces)
+    u = xp.pad(planes, ((0, 0), (reach + 1, reach + 1), (reach + 1, reach + 1)), mode="edge")
+    u = u[:, 1:-1] + sharpen * (2 * u[:, 1:-1] - (u[:, :-2] + u[:, 2:]))
+    u = u[..., 1:-1] + sharpen * (2 * u[..., 1:-1] - (u[..., :-2] + u[..., 2:]))
+    along_x = _measure(u, reach, rho, faces=faces)
     if not faces:
-        return _measure(planes, rho, faces=False)
-    along_x = _measure(planes, rho, faces=True)
-    along_y = _measure(planes.swapaxes(1, 2), rho, faces=True)
-    return {name: module_of(planes).stack([along_x[name], along_y[name].T]) for name in along_x}
+        return along_x
+    along_y = _measure(u.swapaxes(1, 2), reach, rho, faces=True)
+    return {name: xp.stack([along_x[name], along_y[name].T]) for name in along_x}
 
 
 def quantise(features: dict[str, Array], rule: Rule) -> Array:
@@ -89,10 +104,8 @@ def quantise(features: dict[str, Array], rule: Rule) -> Array:
     return buckets
 
 
-def _measure(planes: Array, rho: float, *, faces: bool) -> dict[str, Array]:
-    xp, (_, height, width) = module_of(planes), planes.shape
-    pad = selection_reach(rho, faces=faces)
-    u = xp.pad(planes, ((0, 0), (pad, pad), (pad, pad)), mode="edge")
+def _measure(u: Array, pad: int, rho: float, *, faces: bool) -> dict[str, Array]:
+    xp, height, width = module_of(u), u.shape[1] - 2 * pad, u.shape[2] - 2 * pad
     dx, dy = xp.diff(u, axis=2), xp.diff(u, axis=1)
 
     def shifted(field: Array, down: int, right: int) -> Array:
@@ -119,12 +132,7 @@ def _measure(planes: Array, rho: float, *, faces: bool) -> dict[str, Array]:
     }
     if faces:
         features["intensity"] = (shifted(u, 0, 0) + shifted(u, 0, 1)).mean(axis=0) / 2
-        for name, offset in [
-            ("jump", (0, 0)),
-            ("before", (0, -1)),
-            ("after", (0, 1)),
-            ("above", (-1, 0)),
-            ("below", (1, 0)),
-        ]:
-            features[name] = (shifted(dx, 0, 0) * shifted(dx, *offset)).mean(axis=0) / major
+        # The difference across the face, times itself and times those on either side.
+        for name, offset in [("jump", 0), ("before", -1), ("after", 1)]:
+            features[name] = (shifted(dx, 0, 0) * shifted(dx, 0, offset)).mean(axis=0) / major
     return features

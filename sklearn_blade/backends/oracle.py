@@ -15,7 +15,8 @@ class NumpyBackend(Backend):
 
     def select(self, planes: np.ndarray, rule: Rule, *, luma: bool = False) -> np.ndarray:
         """Measure the features, then quantise them."""
-        return quantise(measure(planes, rule.rho, faces=rule.faces, luma=luma), rule)
+        features = measure(planes, rule.rho, faces=rule.faces, sharpen=rule.sharpen, luma=luma)
+        return quantise(features, rule)
 
     def filter(self, planes: np.ndarray, filters: np.ndarray, buckets: np.ndarray) -> np.ndarray:
         """Sum over the taps."""

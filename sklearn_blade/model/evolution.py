@@ -1,4 +1,4 @@
-"""A trained solver as a plain value: its rates, its step and its bounds."""
+"""A trained solver as a plain value: its rate, its step and its bounds."""
 
 from collections.abc import Iterator
 from dataclasses import dataclass, replace
@@ -21,7 +21,7 @@ class Evolution(Value):
     Parameters
     ----------
     rate : DirectRate or FluxRate
-        The time-independent estimate of du/dt. This is what serves as a prior.
+        The estimate of du/dt.
     dt : float
         The trained step, which is also the longest safe one.
     n_steps : int
@@ -29,9 +29,6 @@ class Evolution(Value):
     integrator : {"euler", "midpoint"}
     bounds : (float, float) or None
         The range that solutions stay in, if the input's extremes do not bound them.
-    opening : tuple of rates
-        Rates that replace ``rate`` in the first steps, while the image still has detail
-        finer than its pixels.
     """
 
     rate: Rate
@@ -39,17 +36,14 @@ class Evolution(Value):
     n_steps: int
     integrator: str = "euler"
     bounds: tuple[float, float] | None = None
-    opening: tuple[Rate, ...] = ()
 
     def __post_init__(self) -> None:
         self._set(
             dt=in_range(self.dt, "dt", 1e-30),
             n_steps=in_range(self.n_steps, "n_steps", 1, 1_000_000, int),
-            opening=tuple(self.opening),
         )
-        kind = type(self.rate)
-        if kind not in (DirectRate, FluxRate) or any(type(r) is not kind for r in self.opening):
-            raise ValueError("The rates must be all DirectRate or all FluxRate.")
+        if not isinstance(self.rate, DirectRate | FluxRate):
+            raise ValueError("rate must be a DirectRate or a FluxRate.")
         if not isinstance(self.integrator, str) or self.integrator not in INTEGRATORS:
             raise ValueError(f"integrator must be one of {list(INTEGRATORS)}.")
         if self.bounds is not None:
@@ -62,21 +56,16 @@ class Evolution(Value):
         """The trained time."""
         return self.dt * self.n_steps
 
-    def rate_at(self, index: int) -> Rate:
-        """Return the rate of one step."""
-        return self.opening[index] if index < len(self.opening) else self.rate
-
     def halo(self, time: float) -> int:
         """Return how many pixels away the result at a time looks."""
-        reach = sum(self.rate_at(k).reach for k, _ in enumerate(schedule(time, self.dt)))
-        return reach * len(INTEGRATORS[self.integrator])
+        n_steps = sum(1 for _ in schedule(time, self.dt))
+        return n_steps * len(INTEGRATORS[self.integrator]) * self.rate.reach
 
     def rescaled(self, gain: float) -> "Evolution":
         """Return the model that evolves ``gain * u`` as this one evolves ``u``."""
         return replace(
             self,
             rate=self.rate.rescaled(gain),
-            opening=tuple(rate.rescaled(gain) for rate in self.opening),
             bounds=self.bounds and (gain * self.bounds[0], gain * self.bounds[1]),
         )
 
@@ -108,10 +97,10 @@ class Evolution(Value):
         bounds = backend.asarray(limits) if limited else None
 
         def step(index: int, u: Array, dt: float, spare: Array | None) -> Array:
-            rate, stage = self.rate_at(index), u
+            stage = u
             for share in INTEGRATORS[self.integrator]:
                 out = spare if share == 1 else None
-                stage = rate.step(
+                stage = self.rate.step(
                     backend, stage, share * dt, base=u, bounds=bounds, luma=luma, out=out
                 )
             return stage
@@ -133,8 +122,8 @@ class Evolution(Value):
         limiter: bool = True,
         luma: bool = False,
     ) -> Array:
-        """Return the du/dt that a first Euler step would apply."""
-        rate = self.rate_at(0)
+        """Return the du/dt that an Euler step would apply."""
+        rate = self.rate
         if not (limiter and isinstance(rate, FluxRate)):
             return rate.evaluate(backend, u, luma=luma)
         moved_x, moved_y = (self.dt * flux for flux in rate.transfers(backend, u, luma=luma))

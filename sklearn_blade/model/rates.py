@@ -24,6 +24,11 @@ class DirectRate(Value):
         self._set(filters=frozen_filters(self.filters, self.selection.n_buckets))
 
     @property
+    def banks(self) -> tuple[np.ndarray, ...]:
+        """The banks that were learned."""
+        return (self.filters,)
+
+    @property
     def reach(self) -> int:
         """How many pixels away one step looks."""
         return max(self.selection.reach, max(self.filters.shape[1:]) // 2)
@@ -75,6 +80,11 @@ class FluxRate(Value):
                 raise ValueError("The x and y banks must have the same shape.")
 
     @property
+    def banks(self) -> tuple[np.ndarray, ...]:
+        """The banks that were learned."""
+        return (self.filters,) if self.filters_y is None else (self.filters, self.filters_y)
+
+    @property
     def reach(self) -> int:
         """How many pixels away one step looks, through the limiter."""
         return max(self.selection.reach, max(self.filters.shape[1:]) // 2) + 2
@@ -85,7 +95,7 @@ class FluxRate(Value):
 
     def transfers(self, backend: Backend, u: Array, *, luma: bool = False) -> tuple[Array, Array]:
         """Return the fluxes through the x and the y faces."""
-        buckets, banks = backend.select(u, self.selection, luma=luma), self._banks(backend)
+        buckets, banks = backend.select(u, self.selection, luma=luma), self._prepared(backend)
         return backend.filter(u, banks[0], buckets[0]), backend.filter(u, banks[1], buckets[1])
 
     def evaluate(self, backend: Backend, u: Array, *, luma: bool = False) -> Array:
@@ -104,16 +114,15 @@ class FluxRate(Value):
         out: Array | None = None,
     ) -> Array:
         """Return ``base + dt * rate(u)``, limited to ``(C, 2)`` bounds that contain ``base``."""
-        banks, base = self._banks(backend), u if base is None else base
+        banks, base = self._prepared(backend), u if base is None else base
         return backend.flux_step(
             u, self.selection, banks, dt, base=base, bounds=bounds, luma=luma, out=out
         )
 
-    def _banks(self, backend: Backend) -> tuple[Array, Array]:
-        along_y = self.filters if self.filters_y is None else self.filters_y
+    def _prepared(self, backend: Backend) -> tuple[Array, Array]:
         return (
             self._prepare(backend, 0, self.filters),
-            self._prepare(backend, 1, along_y.transpose(0, 2, 1)),
+            self._prepare(backend, 1, self.banks[-1].transpose(0, 2, 1)),
         )
 
 

@@ -25,16 +25,20 @@ class Selection(Value):
         The number of equal orientation bins.
     edges : tuple of arrays
         Rising thresholds for each feature in `names`; an empty array turns a feature off.
+    sharpen : float
+        How much the image is sharpened before its features are measured.
     """
 
     rho: float
     faces: bool
     n_orientations: int
     edges: tuple[np.ndarray, ...]
+    sharpen: float = 0.0
 
     def __post_init__(self) -> None:
         self._set(
             rho=in_range(self.rho, "rho", 0, 32),
+            sharpen=in_range(self.sharpen, "sharpen", 0, 4),
             faces=bool(self.faces),
             n_orientations=in_range(self.n_orientations, "n_orientations", 1, 1024, int),
             edges=tuple(frozen_array(edges, "edges", 1) for edges in self.edges),
@@ -65,7 +69,7 @@ class Selection(Value):
     @property
     def reach(self) -> int:
         """How many pixels away selection looks."""
-        return selection_reach(self.rho, faces=self.faces)
+        return selection_reach(self)
 
     def rescaled(self, gain: float) -> "Selection":
         """Return the rule that treats ``gain * u`` as this one treats ``u``."""

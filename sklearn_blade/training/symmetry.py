@@ -11,9 +11,6 @@ import numpy as np
 from sklearn_blade.arrays import Array, module_of
 from sklearn_blade.model.selection import Selection
 
-MIRRORED = {"after": "before", "below": "above"}
-"""Pairs of features that a flip exchanges."""
-
 
 @lru_cache(maxsize=16)
 def generators(selection: Selection, h: int, w: int) -> list[tuple[np.ndarray, np.ndarray, int]]:
@@ -26,11 +23,9 @@ def generators(selection: Selection, h: int, w: int) -> list[tuple[np.ndarray, n
     taps = np.arange(h * w).reshape(h, w)
     flipped = buckets[-np.arange(n) % n]
 
-    def exchanged(name: str) -> np.ndarray:
-        return flipped.swapaxes(names.index(name), names.index(MIRRORED[name]))
-
     if selection.faces:
-        found = [(exchanged("after"), taps[:, ::-1], -1), (exchanged("below"), taps[::-1], 1)]
+        exchanged = flipped.swapaxes(names.index("before"), names.index("after"))
+        found = [(exchanged, taps[:, ::-1], -1), (flipped, taps[::-1], 1)]
     else:
         found = [(flipped, taps[:, ::-1], 1), (flipped, taps[::-1], 1)]
         if h == w and (n == 1 or n % 2 == 0):
@@ -46,6 +41,13 @@ def symmetrise(filters: Array, selection: Selection) -> Array:
         image = flat.take(xp.asarray(buckets), axis=-2).take(xp.asarray(taps), axis=-1)
         flat = (flat + sign * image) / 2
     return flat.reshape(filters.shape)
+
+
+def symmetrise_counts(counts: np.ndarray, selection: Selection, h: int, w: int) -> np.ndarray:
+    """Average ``(..., K)`` values, one for each bucket, over the symmetries."""
+    for buckets, _, _ in generators(selection, h, w):
+        counts = (counts + counts[..., buckets]) / 2
+    return counts
 
 
 def symmetrise_gram(gram: np.ndarray, selection: Selection, h: int, w: int) -> np.ndarray:

@@ -8,7 +8,6 @@ import numpy as np
 from sklearn_blade.arrays import Array, to_host
 from sklearn_blade.backends.features import FACE_FEATURES, PIXEL_FEATURES, measure
 from sklearn_blade.model.selection import Selection
-from sklearn_blade.training.symmetry import MIRRORED
 
 _SAMPLES_PER_IMAGE = 20_000
 _OFF_TIES = 1 + 1 / 2048
@@ -22,6 +21,7 @@ def learn_selection(
     faces: bool,
     n_orientations: int,
     bins: Mapping[str, int],
+    sharpen: float = 0.0,
     emphasis: float = 0.5,
 ) -> Selection:
     """Put each feature's thresholds at its quantiles over some ``(C, H, W)`` planes.
@@ -32,7 +32,7 @@ def learn_selection(
     names = FACE_FEATURES if faces else PIXEL_FEATURES
     found: dict[str, list[np.ndarray]] = {name: [] for name in names}
     for planes in images:
-        features = measure(planes, rho, faces=faces)
+        features = measure(planes, rho, faces=faces, sharpen=sharpen)
         stride = math.ceil(features["strength"].size / _SAMPLES_PER_IMAGE) | 1
         for name in names:
             found[name].append(to_host(features[name].ravel()[::stride]).copy())
@@ -42,12 +42,11 @@ def learn_selection(
     edges: dict[str, np.ndarray] = {}
     for name in names:
         levels = np.arange(1, bins.get(name, 1)) / bins.get(name, 1)
-        twin = edges.get(MIRRORED.get(name, ""))
-        if twin is not None and len(twin) == len(levels):
-            edges[name] = twin
+        if name == "after" and len(edges["before"]) == len(levels):
+            edges[name] = edges["before"]  # A flip exchanges the two.
         elif not len(levels):
             edges[name] = levels
         else:
             found_at = np.quantile(samples[name], levels, weights=weights, method="inverted_cdf")
             edges[name] = found_at * _OFF_TIES + 1e-7
-    return Selection(rho, faces, n_orientations, tuple(edges.values()))
+    return Selection(rho, faces, n_orientations, tuple(edges.values()), sharpen)

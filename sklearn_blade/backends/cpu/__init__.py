@@ -134,7 +134,7 @@ class NumbaBackend(Backend):
     def _run(self, kernel: Any, planes: np.ndarray, halo: int, h: int, *arguments: Any) -> None:
         channels, height, width = planes.shape
         grid, tickets = make_grid(height, width, halo), np.zeros(1, np.int64)
-        size = (kernels.SELECT_PLANES + channels) * grid.plane_size
+        size = (kernels.SELECT_PLANES + 2 * channels) * grid.plane_size
 
         def work() -> None:
             scratch = aligned(size + strip_size(grid.pitch, h))

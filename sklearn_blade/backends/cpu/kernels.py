@@ -30,7 +30,7 @@ from sklearn_blade.backends.cpu.updates import add_divergence, add_limited_diver
 from sklearn_blade.compiling import kernel
 
 SELECT_PLANES = 2 + WORK_PLANES
-"""Scratch planes that the kernels which select need, besides one for each channel."""
+"""Scratch planes that the kernels which select need, besides two for each channel."""
 
 
 @kernel

@@ -7,11 +7,14 @@ import numpy as np
 
 from sklearn_blade.backends.cpu.simd import (
     LANES,
+    WIDE,
     Pointer,
     Vector,
     as_integers,
     load,
+    load_wide,
     splat,
+    splat_wide,
     sqrt,
     store,
     where,
@@ -25,11 +28,12 @@ from sklearn_blade.backends.features import (
     gaussian_taps,
     orientation_edges,
     selection_reach,
+    tensor_reach,
 )
 from sklearn_blade.compiling import inline, stage
 
-WORK_PLANES = 7
-"""Scratch planes that `select_tile` needs: the tensor, its half-smoothed copy, and luma."""
+WORK_PLANES = 6
+"""Scratch planes that `select_tile` needs for the tensor and its half-smoothed copy."""
 
 
 class PackedRule(NamedTuple):
@@ -37,6 +41,8 @@ class PackedRule(NamedTuple):
 
     faces: bool
     reach: int
+    tensor_reach: int
+    sharpen: float
     n_orientations: int
     across: np.ndarray
     along: np.ndarray
@@ -48,9 +54,12 @@ class PackedRule(NamedTuple):
 def pack_rule(rule: Rule) -> PackedRule:
     """Work out a rule's Gaussians and thresholds."""
     edges = [*rule.edges, *[()] * (len(FACE_FEATURES) - len(rule.edges))]
+    edges[0] = np.copysign(np.square(edges[0]), edges[0])  # This saves a square root.
     return PackedRule(
         rule.faces,
-        selection_reach(rule.rho, faces=rule.faces),
+        selection_reach(rule),
+        tensor_reach(rule.rho, faces=rule.faces),
+        float(rule.sharpen),
         rule.n_orientations,
         gaussian_taps(rule.rho, even=True),
         gaussian_taps(rule.rho, even=not rule.faces),
@@ -72,28 +81,45 @@ def select_tile(
     work: Pointer,
     size: int,
 ) -> None:
-    """Fill one plane of buckets, or two for faces, on the tile widened by some rows."""
-    pitch = tile.pitch
+    """Fill one plane of buckets, or two for faces, on the tile widened by some rows.
+
+    The planes of ``u`` must be followed by as many spare ones.
+    """
+    pitch, tensor, half, guide = tile.pitch, work, work + 3 * size, u + channels * size
     # Filtering may overrun the last row by a vector, and must find valid buckets there.
-    start, stop, margin = -before * pitch, (tile.rows + after) * pitch + LANES, rule.reach * pitch
-    tensor, half = work, work + 3 * size
+    start, stop = -before * pitch, (tile.rows + after) * pitch + LANES
+    first, last = start - rule.tensor_reach * pitch, stop + rule.tensor_reach * pitch
     if luma and channels == 3:
-        grey = work + 6 * size
-        for i in range(start - margin, stop + margin, LANES):
+        for i in range(first - pitch, last + pitch, LANES):
             red, green, blue = load(u + i), load(u + (size + i)), load(u + (2 * size + i))
-            store(grey + i, LUMA[0] * red + LUMA[1] * green + LUMA[2] * blue)
-        u, channels = grey, 1
-    _cell_tensor(tensor, u, channels, pitch, start - margin, stop + margin - pitch, size)
+            store(guide + i, LUMA[0] * red + LUMA[1] * green + LUMA[2] * blue)
+        u, channels = guide, 1
+    if rule.sharpen:
+        for channel in range(channels):
+            _sharpen(half, u + channel * size, rule.sharpen, pitch, first, last)
+            _sharpen(guide + channel * size, half, rule.sharpen, np.intp(1), first, last)
+        u = guide
+    _cell_tensor(tensor, u, channels, pitch, first, last - pitch, size)
     for axis in range(1 + rule.faces):
         along, across = (pitch, 1) if axis else (1, pitch)
         extra = axis * (len(rule.along) // 2) * pitch
-        for i in range(start - extra, stop + extra, LANES):
+        for i in range(start - extra, stop + extra, WIDE):
             xx, yy, xy = _smooth(tensor + i, rule.across, across, size)
-            store(half + i, yy if axis else xx)
-            store(half + (size + i), xx if axis else yy)
+            store(half + (axis * size + i), xx)
+            store(half + ((1 - axis) * size + i), yy)
             store(half + (2 * size + i), xy)
         plane = as_integers(buckets + axis * size)
-        _quantise(plane, half, u, channels, rule, along, across, start, stop, size)
+        _quantise(plane, half, u, channels, rule, along, start, stop, size)
+
+
+@stage
+def _sharpen(result: Pointer, u: Pointer, amount: float, step: int, start: int, stop: int) -> None:
+    for i in range(start, stop, LANES):
+        centre = load(u + i)
+        store(
+            result + i,
+            centre + amount * (2 * centre - (load(u + (i - step)) + load(u + (i + step)))),
+        )
 
 
 @inline
@@ -119,17 +145,17 @@ def _smooth(
     tensor: Pointer, taps: np.ndarray, stride: int, size: int
 ) -> tuple[Vector, Vector, Vector]:
     cell = tensor + -(len(taps) // 2) * stride
-    xx = yy = xy = splat(0)
+    xx = yy = xy = splat_wide(0)
     for k in range(len(taps)):
-        xx += taps[k] * load(cell)
-        yy += taps[k] * load(cell + size)
-        xy += taps[k] * load(cell + 2 * size)
+        xx += taps[k] * load_wide(cell)
+        yy += taps[k] * load_wide(cell + size)
+        xy += taps[k] * load_wide(cell + 2 * size)
         cell = cell + stride
     return xx, yy, xy
 
 
 @inline
-def _count(value: Vector, edges: np.ndarray, bucket: Vector) -> Vector:
+def _append_bin(bucket: Vector, value: Vector, edges: np.ndarray) -> Vector:
     """Append a feature's bin to the bucket, as its least significant digit."""
     bucket = bucket * (len(edges) + 1)
     for k in range(len(edges)):
@@ -145,45 +171,39 @@ def _quantise(
     channels: int,
     rule: PackedRule,
     along: int,
-    across: int,
     start: int,
     stop: int,
     size: int,
 ) -> None:
-    strength, coherence, intensity, jump, before, after, above, below = rule.edges
+    strength, coherence, intensity, jump, before, after = rule.edges
     n, mean = rule.n_orientations, 1 / channels
-    for i in range(start, stop, LANES):
+    for i in range(start, stop, WIDE):
         xx, yy, xy = _smooth(half + i, rule.along, along, size)
         gap = sqrt((xx - yy) * (xx - yy) + 4 * xy * xy)
-        major = 0.5 * (xx + yy + gap) + TINY
-        root = sqrt(major)
-        bucket = splat(0)
-        if rule.faces:
-            own = behind = ahead = up = down = splat(0)
+        major, minor = 0.5 * (xx + yy + gap) + TINY, 0.5 * max(xx + yy - gap, 0) + TINY
+        bucket = turn = splat_wide(0)
+        if n > 1:
+            turn = n // 2 - _append_bin(turn, (xx - yy + TINY) / (gap + TINY), rule.cosines)
+            turn = where(min(0 - xy, turn) > 0, n - turn, turn)
+        if len(jump) + len(before) + len(after):
+            own = behind = ahead = splat_wide(0)
             for channel in range(channels):
                 p = u + (channel * size + i)
-                d = load(p + along) - load(p)
+                d = load_wide(p + along) - load_wide(p)
                 own += d * d
-                behind += d * (load(p) - load(p + -along))
-                ahead += d * (load(p + 2 * along) - load(p + along))
-                up += d * (load(p + (along - across)) - load(p + -across))
-                down += d * (load(p + (along + across)) - load(p + across))
+                behind += d * (load_wide(p) - load_wide(p + -along))
+                ahead += d * (load_wide(p + 2 * along) - load_wide(p + along))
             scale = mean / major
-            bucket = _count(down * scale, below, bucket)
-            bucket = _count(up * scale, above, bucket)
-            bucket = _count(ahead * scale, after, bucket)
-            bucket = _count(behind * scale, before, bucket)
-            bucket = _count(own * scale, jump, bucket)
+            bucket = _append_bin(bucket, ahead * scale, after)
+            bucket = _append_bin(bucket, behind * scale, before)
+            bucket = _append_bin(bucket, own * scale, jump)
         if len(intensity):
-            level = splat(0)
+            level = splat_wide(0)
             for channel in range(channels):
                 p = u + (channel * size + i)
-                level += load(p) + load(p + along * rule.faces)
-            bucket = _count(level * (0.5 * mean), intensity, bucket)
+                level += load_wide(p) + load_wide(p + along * rule.faces)
+            bucket = _append_bin(bucket, level * (0.5 * mean), intensity)
         if len(coherence):
-            minor = sqrt(0.5 * max(xx + yy - gap, 0) + TINY)
-            bucket = _count((root - minor) / (root + minor), coherence, bucket)
-        bucket = _count(root, strength, bucket)
-        turn = n // 2 - _count((xx - yy + TINY) / (gap + TINY), rule.cosines, splat(0))
-        turn = where(min(0 - xy, turn) > 0, n - turn, turn)
-        store(buckets + i, bucket * n + turn)
+            ratio = sqrt(minor / major)
+            bucket = _append_bin(bucket, (1 - ratio) / (1 + ratio), coherence)
+        store(buckets + i, _append_bin(bucket, major, strength) * n + turn)

@@ -16,6 +16,8 @@ from numba.core import cgutils
 from numba.extending import intrinsic, lower_builtin, models, register_model, type_callable
 
 LANES = 16
+WIDE = 4 * LANES
+"""Lanes in a wide vector, which spreads the cost of a short inner loop over more pixels."""
 Pointer: TypeAlias = Any
 Vector: TypeAlias = Any
 
@@ -28,24 +30,33 @@ _X86 = platform.machine().lower() in ("x86_64", "amd64")
 class _Lanes(types.Type):
     """The Numba type of a vector of floats, or of the mask that comparing them gives."""
 
+    def __init__(self, count: int, *, mask: bool = False) -> None:
+        super().__init__(f"{'bool' if mask else 'float32'}x{count}")
+        self.count, self.mask = count, mask
 
-_vector, _mask = _Lanes("float32x16"), _Lanes("boolx16")
+
+_vector = _Lanes(LANES)
 
 
 @register_model(_Lanes)
 class _LanesModel(models.PrimitiveModel):
     def __init__(self, manager: Any, kind: _Lanes) -> None:
-        lanes = _FLOATS if kind == _vector else ir.VectorType(ir.IntType(1), LANES)
-        super().__init__(manager, kind, lanes)
+        lane = ir.IntType(1) if kind.mask else ir.FloatType()
+        super().__init__(manager, kind, ir.VectorType(lane, kind.count))
+
+
+def _count(*kinds: Any) -> int:
+    """Return the number of lanes in the vectors among some types, or 0 if there are none."""
+    return max((kind.count for kind in kinds if isinstance(kind, _Lanes)), default=0)
 
 
 def _shuffle(builder: Any, a: Any, b: Any, lanes: list[int]) -> Any:
     return builder.shuffle_vector(a, b, ir.Constant(ir.VectorType(_INT, len(lanes)), lanes))
 
 
-def _broadcast(builder: Any, scalar: Any) -> Any:
+def _broadcast(builder: Any, scalar: Any, count: int = LANES) -> Any:
     first = builder.insert_element(ir.Constant(_FLOATS, ir.Undefined), scalar, _INT(0))
-    return _shuffle(builder, first, first, [0] * LANES)
+    return _shuffle(builder, first, first, [0] * count)
 
 
 def _load(builder: Any, pointer: Any, offset: Any = None, kind: Any = _FLOATS) -> Any:
@@ -71,8 +82,9 @@ def _lanewise(build: Callable) -> Callable:
     """Like `_emitter`, but broadcast the scalar arguments first."""
 
     def emit(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+        count = _count(signature.return_type, *signature.args) or LANES
         values = [
-            _broadcast(builder, context.cast(builder, value, kind, types.float32))
+            _broadcast(builder, context.cast(builder, value, kind, types.float32), count)
             if isinstance(kind, types.Number)
             else value
             for value, kind in zip(args, signature.args, strict=True)
@@ -82,9 +94,13 @@ def _lanewise(build: Callable) -> Callable:
     return emit
 
 
-def _define(function: Callable, build: Callable, result: _Lanes = _vector) -> None:
+def _define(function: Callable, build: Callable, *, mask: bool = False) -> None:
     """Extend a binary operator or builtin to vectors."""
-    type_callable(function)(lambda _: lambda a, b: result if _vector in (a, b) else None)
+
+    def result(a: Any, b: Any) -> _Lanes | None:
+        return _Lanes(_count(a, b), mask=mask) if _count(a, b) else None
+
+    type_callable(function)(lambda _: result)
     for kinds in [(_Lanes, _Lanes), (_Lanes, types.Number), (types.Number, _Lanes)]:
         lower_builtin(function, *kinds)(_lanewise(build))
 
@@ -94,8 +110,8 @@ _define(operator.iadd, lambda builder, a, b: builder.fadd(a, b, flags=_FUSE))
 _define(operator.sub, lambda builder, a, b: builder.fsub(a, b, flags=_FUSE))
 _define(operator.mul, lambda builder, a, b: builder.fmul(a, b, flags=_FUSE))
 _define(operator.truediv, lambda builder, a, b: builder.fdiv(a, b))
-_define(operator.lt, lambda builder, a, b: builder.fcmp_ordered("<", a, b), _mask)
-_define(operator.gt, lambda builder, a, b: builder.fcmp_ordered(">", a, b), _mask)
+_define(operator.lt, lambda builder, a, b: builder.fcmp_ordered("<", a, b), mask=True)
+_define(operator.gt, lambda builder, a, b: builder.fcmp_ordered(">", a, b), mask=True)
 _define(min, lambda builder, a, b: builder.select(builder.fcmp_ordered("<", a, b), a, b))
 _define(max, lambda builder, a, b: builder.select(builder.fcmp_ordered(">", a, b), a, b))
 
@@ -136,10 +152,22 @@ def copy(_: Any, target: Any, source: Any, count: Any) -> Any:
     return types.void(target, source, types.intp), emit
 
 
-@intrinsic
-def load(_: Any, pointer: Any) -> Any:
-    """Read a vector."""
-    return _vector(pointer), _emitter(_load)
+def _sources(count: int) -> tuple[Any, Any]:
+    @intrinsic
+    def load(_: Any, pointer: Any) -> Any:
+        kind = ir.VectorType(ir.FloatType(), count)
+        return _Lanes(count)(pointer), _emitter(lambda builder, p: _load(builder, p, None, kind))
+
+    @intrinsic
+    def splat(_: Any, value: Any) -> Any:
+        return _Lanes(count)(value), _lanewise(lambda builder, lanes: lanes)
+
+    return load, splat
+
+
+# Read a vector from a pointer, or repeat a scalar.
+load, splat = _sources(LANES)
+load_wide, splat_wide = _sources(WIDE)
 
 
 @intrinsic
@@ -148,29 +176,24 @@ def store(_: Any, pointer: Any, value: Any) -> Any:
 
     def build(builder: Any, place: Any, lanes: Any) -> None:
         if pointer.dtype == types.int32:
-            lanes = builder.fptosi(lanes, ir.VectorType(_INT, LANES))
+            lanes = builder.fptosi(lanes, ir.VectorType(_INT, lanes.type.count))
         _store(builder, place, lanes)
 
     return types.void(pointer, value), _lanewise(build)
 
 
 @intrinsic
-def splat(_: Any, value: Any) -> Any:
-    """Repeat a scalar."""
-    return _vector(value), _lanewise(lambda builder, lanes: lanes)
-
-
-@intrinsic
 def where(_: Any, mask: Any, a: Any, b: Any) -> Any:
     """Choose lane by lane."""
-    return _vector(mask, a, b), _lanewise(lambda builder, *args: builder.select(*args))
+    emit = _lanewise(lambda builder, *args: builder.select(*args))
+    return _Lanes(mask.count)(mask, a, b), emit
 
 
 @intrinsic
 def sqrt(_: Any, value: Any) -> Any:
     """Take square roots."""
-    name = f"llvm.sqrt.v{LANES}f32"
-    return _vector(value), _emitter(lambda builder, lanes: _call(builder, name, _FLOATS, lanes))
+    name = f"llvm.sqrt.v{value.count}f32"
+    return value(value), _emitter(lambda builder, lanes: _call(builder, name, lanes.type, lanes))
 
 
 def _for_each_count(builder: Any, count: Any, build: Callable[[int], None]) -> None:
@@ -195,7 +218,7 @@ def _pick(builder: Any, sources: list[Any], wanted: list[tuple[int, int]]) -> An
     return result
 
 
-SHUFFLED_ROWS = (3, 7)
+SHUFFLED_ROWS = (3, 8)
 """The least and the most rows that `interleave` and `add_deinterleaved` handle."""
 
 

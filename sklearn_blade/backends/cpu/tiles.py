@@ -9,7 +9,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from sklearn_blade.backends.cpu.simd import LANES, Pointer, address, copy, take_ticket
+from sklearn_blade.backends.cpu.simd import LANES, WIDE, Pointer, address, copy, take_ticket
 from sklearn_blade.compiling import stage
 
 _ROWS, _COLUMNS = 48, 256
@@ -46,7 +46,7 @@ def make_grid(height: int, width: int, halo: int) -> Grid:
     down = max(1, round(height / max(_ROWS, 8 * halo)))
     across = max(1, round(width / max(_COLUMNS, 8 * halo)))
     rows, columns = -(-height // down), -(-width // across)
-    pitch = -(-(columns + 2 * halo) // LANES) * LANES
+    pitch = max(WIDE, -(-(columns + 2 * halo) // LANES) * LANES)
     plane_size = (rows + 2 * (halo + _GUARD)) * pitch
     n_tiles = -(-height // rows) * -(-width // columns)
     return Grid(height, width, rows, columns, halo, pitch, plane_size, n_tiles)

@@ -1,0 +1,78 @@
+"""The starting point of training: the banks that best predict each frame from the one before.
+
+Each bucket is drawn towards the pooled filter of its family, as if it had a few samples of
+that pool besides its own. So a rare bucket stays tame, and an empty one gets the pooled filter.
+"""
+
+from collections.abc import Sequence
+from dataclasses import replace
+from functools import partial
+
+import numpy as np
+
+from sklearn_blade.arrays import to_host
+from sklearn_blade.backends import get_backend
+from sklearn_blade.parallel import imap_images
+from sklearn_blade.training.flux_equations import solve_fluxes
+from sklearn_blade.training.statistics import Statistics, times
+from sklearn_blade.training.symmetry import symmetrise_counts, symmetrise_gram
+from sklearn_blade.training.targets import Window
+from sklearn_blade.training.unrolled import Network
+
+_PAIRS_PER_TASK = 32
+
+
+def gather_statistics(
+    network: Network,
+    pairs: Sequence[Window],
+    *,
+    alpha: float,
+    zero_sum: bool,
+    symmetric: bool,
+    n_jobs: int | None = None,
+) -> Statistics:
+    """Sum over some two-frame windows; ``alpha`` is the pool's worth in samples."""
+    selection, (n_banks, count, h, w) = network.selection, network.shape
+    tasks = [pairs[k : k + _PAIRS_PER_TASK] for k in range(0, len(pairs), _PAIRS_PER_TASK)]
+    serial = replace(network, backend=get_backend(network.backend.name))
+    gram, counts = np.zeros((n_banks, count, h * w + 1, h * w + 1)), np.zeros((n_banks, count))
+    for more, seen in imap_images(partial(_sums, serial), tasks, n_jobs=n_jobs):
+        gram += more
+        counts += seen
+    if symmetric:
+        gram = np.stack([symmetrise_gram(bank, selection, h, w) for bank in gram])
+        counts = symmetrise_counts(counts, selection, h, w)
+
+    # A family with no samples at all falls back on the whole bank.
+    overall = gram.sum(axis=1, keepdims=True) / (counts.sum(axis=1) + 1)[:, None, None, None]
+    pooled = (network.pool(gram) + 1e-6 * overall) / (network.pool(counts) + 1e-6)[..., None, None]
+    blended = (gram + alpha * pooled) / (counts + alpha)[..., None, None]
+    return Statistics(counts, blended, pooled, alpha, zero_sum, symmetric)
+
+
+def fit_least_squares(
+    network: Network, pairs: Sequence[Window], statistics: Statistics
+) -> np.ndarray:
+    """Return the weights for the pairs that the statistics came from."""
+    if network.selection.faces:
+        return solve_fluxes(network, pairs, statistics).reshape(network.shape)
+    return times(statistics.inverse, statistics.moments[..., :-1, -1]).reshape(network.shape)
+
+
+def _sums(network: Network, pairs: Sequence[Window]) -> tuple[np.ndarray, np.ndarray]:
+    """Return the Gram sums and the counts of each bank's buckets."""
+    backend, xp, (n_banks, count, h, w) = network.backend, network.backend.xp, network.shape
+    gram, counts = xp.zeros((n_banks, count, h * w + 1, h * w + 1)), np.zeros((n_banks, count))
+    for pair in pairs:
+        u, following = backend.asarray(pair.frames)
+        for axis, chosen in enumerate(network.select(u)):
+            buckets = xp.full_like(chosen, -1)
+            buckets[pair.interior] = chosen[pair.interior]
+            bank = min(axis, n_banks - 1)
+            for plane, change in zip(u, following - u, strict=True):
+                turned = [
+                    xp.ascontiguousarray(a.T) if axis else a for a in (plane, change, buckets)
+                ]
+                gram[bank] += backend.gram(turned[0][None], turned[1], turned[2], (count, h, w))
+                counts[bank] += np.bincount(to_host(buckets).ravel() + 1, minlength=count + 1)[1:]
+    return to_host(gram), counts

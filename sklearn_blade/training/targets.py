@@ -1,0 +1,107 @@
+"""Target sequences, and the windows of them that training fits."""
+
+from collections.abc import Iterable, Iterator
+from dataclasses import dataclass
+from itertools import pairwise, product
+
+import numpy as np
+
+from sklearn_blade.backends.features import LUMA
+from sklearn_blade.equations import Equation
+
+TILE = 96
+"""The side, in coarse pixels, that training images are cut to."""
+_CUT_MARGIN = 8
+
+
+@dataclass(frozen=True)
+class Window:
+    """A start and the frames after each step, as float32 ``(steps + 1, C, H, W)``.
+
+    ``interior`` indexes the part that counts: where a window was cut from larger frames, its
+    border lacks what lay beyond.
+    """
+
+    frames: np.ndarray
+    interior: tuple = (...,)
+
+
+def block_average(image: np.ndarray, factor: int) -> np.ndarray:
+    """Average ``factor`` by ``factor`` blocks of the last two axes, which they must fill."""
+    *lead, height, width = image.shape
+    blocks = image.reshape(*lead, height // factor, factor, width // factor, factor)
+    return blocks.mean(axis=(-3, -1), dtype=np.float64).astype(np.float32)
+
+
+def fill_blocks(image: np.ndarray, factor: int) -> np.ndarray:
+    """Crop the last two axes to whole blocks, or replicate a side that is shorter than one."""
+    for axis in (-2, -1):
+        side = image.shape[axis]
+        image = image.take(np.arange(max(1, side // factor) * factor), axis, mode="clip")
+    return image
+
+
+def reference_frames(
+    fine: np.ndarray, equation: Equation, dt: float, n_frames: int, factor: int
+) -> np.ndarray:
+    """Run the classical scheme on a fine 2-D image, and coarsen it every ``dt``.
+
+    The result is ``(n_frames + 1, 1, H / factor, W / factor)``, and begins with the start.
+    """
+    fine = fill_blocks(fine, factor)
+    frames = [block_average(fine, factor)]
+    for _ in range(n_frames):
+        fine = equation.solve(fine, dt, 1 / factor)
+        frames.append(block_average(fine, factor))
+    return np.stack(frames)[:, None]
+
+
+def tiles(shape: tuple[int, ...], side: int, overlap: int = 0) -> Iterator[tuple[slice, slice]]:
+    """Cover an image with nearly equal tiles of about this side, widened by ``overlap``."""
+    spans = []
+    for length in shape[-2:]:
+        cuts = np.linspace(0, length, max(1, round(length / side)) + 1).astype(int).tolist()
+        spans.append(
+            [slice(max(0, a - overlap), min(length, b + overlap)) for a, b in pairwise(cuts)]
+        )
+    return product(*spans)
+
+
+def split_in_time(frames: np.ndarray, n_steps: int, interior: tuple = (...,)) -> list[Window]:
+    """Partition a sequence into windows of ``n_steps + 1`` frames that share their ends."""
+    starts = range(0, len(frames) - 1, n_steps)
+    return [Window(frames[start : start + n_steps + 1], interior) for start in starts]
+
+
+def grey(planes: np.ndarray) -> np.ndarray:
+    """Return the luma of three planes, or the mean of any other number."""
+    return np.average(planes, axis=0, weights=LUMA if len(planes) == 3 else None).astype(np.float32)
+
+
+def sample_tiles(
+    images: Iterable[np.ndarray], factor: int, max_pixels: float, rng: np.random.Generator
+) -> list[np.ndarray]:
+    """Cut fine grey images into tiles, and keep a random choice of about ``max_pixels``.
+
+    Each tile is then solved as an image of its own, so that its borders are exact.
+    """
+    kept: list[tuple[float, np.ndarray]] = []
+    for image in images:
+        kept += [(rng.random(), image[tile].copy()) for tile in tiles(image.shape, TILE * factor)]
+        kept.sort(key=lambda entry: entry[0])
+        filled = np.cumsum([tile.size for _, tile in kept])
+        del kept[int(np.searchsorted(filled, max_pixels)) + 1 :]
+    return [tile for _, tile in kept]
+
+
+def cut_sequence(frames: np.ndarray, n_steps: int) -> list[Window]:
+    """Cut a user's ``(T + 1, C, H, W)`` sequence into windows, in space and in time."""
+    windows = []
+    for core, wide in zip(
+        tiles(frames.shape, TILE), tiles(frames.shape, TILE, _CUT_MARGIN), strict=True
+    ):
+        inner = [
+            slice(c.start - w.start, c.stop - w.start) for c, w in zip(core, wide, strict=True)
+        ]
+        windows += split_in_time(np.ascontiguousarray(frames[..., *wide]), n_steps, (..., *inner))
+    return windows
