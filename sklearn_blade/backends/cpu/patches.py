@@ -2,16 +2,17 @@
 
 from typing import Any
 
+from llvmlite import ir
 from numba import types
 from numba.extending import intrinsic
 
-from sklearn_blade.backends.cpu.simd import _INT, LANES, _load, _pick, _shuffle, _vector
+from sklearn_blade.backends.cpu.simd import _INT, LANES, _load, _shuffle, _vector
 from sklearn_blade.backends.warping import REACH, pair_offsets
 
-# Grouped so that each vector draws on few rows, since each row costs a shuffle.
-_OFFSETS = pair_offsets(2 * REACH + 1).tolist()
-PAIR_LANES = [pair for pair in _OFFSETS if pair[0] in (-2, -1)]
-PAIR_LANES += [pair for pair in _OFFSETS if pair not in PAIR_LANES]
+_HALF = LANES // 2
+# Three of the four half vectors are plain runs of a row, which need no shuffle to assemble.
+PAIR_LANES = [[row, column] for row in (-3, -2, -1) for column in range(-REACH, REACH)]
+PAIR_LANES += [pair for pair in pair_offsets(2 * REACH + 1).tolist() if pair not in PAIR_LANES]
 """The offset that each lane of two vectors holds."""
 
 
@@ -19,20 +20,29 @@ PAIR_LANES += [pair for pair in _OFFSETS if pair not in PAIR_LANES]
 def read_pairs(_: Any, centre: Any, pitch: Any) -> Any:
     """Return two vectors of the taps in `PAIR_LANES`, then two of their opposites.
 
-    Spare lanes hold the centre. Each row is read as a whole vector, beyond the patch's right side.
+    Rows are read eight values at a time, and so beyond the patch's right side.
     """
     result = types.UniTuple(_vector, 4)
 
     def emit(context: Any, builder: Any, signature: Any, args: Any) -> Any:
-        corner, pitch = builder.gep(args[0], [_INT(-REACH)]), args[1]
-        starts = [builder.mul(pitch, pitch.type(row)) for row in range(-REACH, REACH + 1)]
-        rows = [_load(builder, corner, start) for start in starts]
-        offsets = PAIR_LANES + [[0, 0]] * (2 * LANES - len(PAIR_LANES))
-        taps = [(REACH + sign * i, REACH + sign * j) for sign in (1, -1) for i, j in offsets]
-        vectors = [_pick(builder, rows, taps[k : k + LANES]) for k in range(0, len(taps), LANES)]
+        taps = [(sign * row, sign * column) for sign in (1, -1) for row, column in PAIR_LANES]
+        halves = [_gather(builder, *args, taps[k : k + _HALF]) for k in range(0, len(taps), _HALF)]
+        vectors = [_shuffle(builder, *halves[k : k + 2], list(range(LANES))) for k in (0, 2, 4, 6)]
         return context.make_tuple(builder, result, vectors)
 
     return result(centre, types.intp), emit
+
+
+def _gather(builder: Any, centre: Any, pitch: Any, taps: list[tuple[int, int]]) -> Any:
+    """Assemble half a vector from ``(row, column)`` offsets, with one load for each row."""
+    kind = ir.VectorType(ir.FloatType(), _HALF)
+    half = ir.Constant(kind, ir.Undefined)
+    for row in sorted({i for i, _ in taps}):
+        left = min(j for i, j in taps if i == row)
+        start = builder.add(builder.mul(pitch, pitch.type(row)), pitch.type(left))
+        lanes = [_HALF + j - left if i == row else lane for lane, (i, j) in enumerate(taps)]
+        half = _shuffle(builder, half, _load(builder, centre, start, kind), lanes)
+    return half
 
 
 @intrinsic

@@ -50,7 +50,9 @@ def warp(
         raise ValueError(f"Planes of shape {padded.shape} lack the margin for flow {flow.shape}.")
     # For a broadcast shift, one run of vectors serves all.
     dense = any(flow.strides[:2])
-    vectors = np.require(flow if dense else np.tile(flow[0, 0], _RUN), requirements="CA").ravel()
+    vectors = np.require(
+        flow if dense else np.tile(flow[0, 0], _RUN), requirements=["C", "A"]
+    ).ravel()
     vectors.flags.writeable = False
     grid, tickets = make_grid(height, width, 0), np.zeros(1, np.int64)
     out = np.empty((len(padded), height, width), np.float32)
@@ -139,7 +141,7 @@ def _locate_run(
 
 
 @inline
-def _locate(index: int, flow: float, size: int, mode: int) -> tuple[int, float]:
+def _locate(index: int, flow: float, size: int, mode: int) -> tuple[int, np.float32]:
     if not abs(flow) <= UNKNOWN_FLOW:
         return 0, np.float32(np.nan)
     whole = np.rint(flow)
