@@ -25,9 +25,11 @@ def read_pairs(_: Any, centre: Any, pitch: Any) -> Any:
     result = types.UniTuple(_vector, 4)
 
     def emit(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+        (centre, pitch), starts = args, range(0, 4 * LANES, _HALF)
         taps = [(sign * row, sign * column) for sign in (1, -1) for row, column in PAIR_LANES]
-        halves = [_gather(builder, *args, taps[k : k + _HALF]) for k in range(0, len(taps), _HALF)]
-        vectors = [_shuffle(builder, *halves[k : k + 2], list(range(LANES))) for k in (0, 2, 4, 6)]
+        halves = [_gather(builder, centre, pitch, taps[k : k + _HALF]) for k in starts]
+        lanes = list(range(LANES))
+        vectors = [_shuffle(builder, halves[k], halves[k + 1], lanes) for k in (0, 2, 4, 6)]
         return context.make_tuple(builder, result, vectors)
 
     return result(centre, types.intp), emit
