@@ -1,5 +1,6 @@
 """Write files so that a failure leaves the old one whole."""
 
+import errno
 import os
 import secrets
 import shutil
@@ -16,6 +17,7 @@ def atomic_write(path: str | os.PathLike[str]) -> Iterator[BinaryIO]:
     An existing file keeps its permissions, and a symbolic link is written through.
     """
     target = Path(os.path.realpath(path))
+    _check_replaceable(target, os.fspath(path))
     draft = target.parent / f".{secrets.token_hex(8)}.part"
     try:
         with open(draft, "x+b") as file:
@@ -32,3 +34,13 @@ def atomic_write(path: str | os.PathLike[str]) -> Iterator[BinaryIO]:
     finally:
         with suppress(OSError):
             draft.unlink()
+
+
+def _check_replaceable(target: Path, name: str) -> None:
+    """Refuse what a rename would replace although writing to it would not."""
+    if target.is_dir():
+        raise OSError(errno.EISDIR, os.strerror(errno.EISDIR), name)
+    if target.exists() and not target.is_file():
+        raise OSError(errno.EINVAL, "Not a regular file", name)
+    if target.exists() and not os.access(target, os.W_OK):
+        raise OSError(errno.EACCES, os.strerror(errno.EACCES), name)

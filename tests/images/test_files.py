@@ -32,3 +32,13 @@ def test_errors_name_the_callers_path(tmp_path):
     with pytest.raises(FileNotFoundError) as caught, atomic_write(path):
         pass
     assert caught.value.filename == str(path)
+
+
+@pytest.mark.skipif(os.name != "posix", reason="needs named pipes")
+def test_only_regular_files_are_replaced(tmp_path):
+    os.mkfifo(tmp_path / "pipe")
+    with pytest.raises(OSError, match="regular file"), atomic_write(tmp_path / "pipe"):
+        pass
+    with pytest.raises(IsADirectoryError), atomic_write(tmp_path):
+        pass
+    assert (tmp_path / "pipe").is_fifo()
