@@ -1,0 +1,285 @@
+"""The commands, their options and their help."""
+
+import argparse
+from collections.abc import Sequence
+from pathlib import Path
+from typing import Any, NoReturn
+
+from .. import __version__
+from ..io.formats import BY_EXTENSION, MAX_PIXELS
+from . import values
+from .values import number, whole
+
+PROGRAM = "sklearn-blade"
+_EQUATIONS = ("tv", "perona_malik", "ced", "cahn_hilliard")
+_POSITIVE = number(0, strict=True)
+_NOISE = (
+    "standard deviation of the noise in the file's own units, such as 25 for a noisy 8-bit "
+    "photograph (default: estimated)"
+)
+
+
+class _Parser(argparse.ArgumentParser):
+    def __init__(self, **options: Any) -> None:
+        # Abbreviations would turn every new option into a breaking change.
+        formatter = argparse.RawDescriptionHelpFormatter
+        super().__init__(allow_abbrev=False, formatter_class=formatter, **options)
+
+    def error(self, message: str) -> NoReturn:
+        self.exit(2, f"{PROGRAM}: error: {message} (see {self.prog} --help)\n")
+
+
+def parse(argv: Sequence[str]) -> argparse.Namespace:
+    """Return the options. With no arguments at all, show the help and exit."""
+    parser = build_parser()
+    return parser.parse_args(values.join_range(argv) or ["--help"])
+
+
+def build_parser() -> argparse.ArgumentParser:
+    """Return the parser of the whole command line."""
+    parser = _Parser(
+        prog=PROGRAM,
+        description="Smooth, restore and resample images with learned filter banks (BLADE).",
+        epilog=f"Start with `{PROGRAM} demo`. Each command has its own --help.",
+    )
+    parser.add_argument("--version", action="version", version=f"{PROGRAM} {__version__}")
+    commands = parser.add_subparsers(
+        title="commands", dest="command", metavar="COMMAND", required=True
+    )
+    for add in (_demo, _smooth, _denoise, _deblur, _upscale, _inpaint, _segment, _warp, _train):
+        add(commands)
+    return parser
+
+
+def _demo(commands: Any) -> None:
+    summary = "evolve a photograph by all four PDEs, and compare with the classical schemes"
+    parser = _command(commands, "demo", summary, "", "comparison.jpg")
+    parser.add_argument(
+        "output",
+        metavar="OUT",
+        type=Path,
+        nargs="?",
+        help="the picture to write (default: sklearn-blade-demo.png)",
+    )
+    _add_messages(parser)
+
+
+def _smooth(commands: Any) -> None:
+    parser = _file_command(
+        commands,
+        "smooth",
+        "evolve images by a PDE that smooths them and keeps their edges",
+        "photo.jpg flat.png --equation tv --time 0.2",
+        "scans/ smoothed/ --equation ced --data-range 0 4095",
+    )
+    _add_bank(
+        parser,
+        "--equation",
+        "tv flattens, perona_malik keeps edges above a contrast, ced smooths along lines, "
+        "cahn_hilliard separates black from white (default: tv)",
+    )
+    parser.add_argument(
+        "--time",
+        type=number(0),
+        help="stopping time: longer smooths more, and 0 only copies (default: the trained time)",
+    )
+    _add_contrast(parser)
+
+
+def _denoise(commands: Any) -> None:
+    parser = _file_command(
+        commands, "denoise", "remove noise", "noisy.png clean.png", "raw/ clean/ --noise 25"
+    )
+    choice = parser.add_mutually_exclusive_group()
+    choice.add_argument("--noise", type=number(0), metavar="SIGMA", help=_NOISE)
+    _add_model(choice, "a filter from `train --targets`, in place of the shipped one")
+
+
+def _deblur(commands: Any) -> None:
+    parser = _file_command(
+        commands,
+        "deblur",
+        "undo a known blur",
+        "soft.png sharp.png --psf 1.5",
+        "shaken.png sharp.png --psf kernel.npy --noise 2",
+    )
+    parser.add_argument(
+        "--psf",
+        type=values.sigma_or_file,
+        required=True,
+        metavar="SIGMA|FILE",
+        help="the blur: a Gaussian's sigma in pixels, or a file with the kernel, at any brightness",
+    )
+    parser.add_argument("--noise", type=number(0), metavar="SIGMA", help=_NOISE)
+    _add_prior(parser, "tv")
+
+
+def _upscale(commands: Any) -> None:
+    parser = _file_command(commands, "upscale", "enlarge images", "small.png big.png --factor 4")
+    parser.add_argument(
+        "--factor", type=whole(1), default=2, help="times as many pixels a side (default: 2)"
+    )
+    _add_prior(parser, "ced")
+
+
+def _inpaint(commands: Any) -> None:
+    parser = _file_command(
+        commands, "inpaint", "fill in missing pixels", "scratched.png whole.png --mask marks.png"
+    )
+    parser.add_argument(
+        "--mask",
+        type=Path,
+        metavar="PATH",
+        help="an image that is black except where pixels are missing, or a folder of them named "
+        "like the inputs (default: NaN marks what is missing)",
+    )
+    _add_prior(parser, "ced")
+
+
+def _segment(commands: Any) -> None:
+    parser = _file_command(
+        commands,
+        "segment",
+        "split images in two by Chan-Vese, with the brighter phase in white",
+        "cells.tif mask.png",
+        "cells/ masks/ --mu 0.1",
+    )
+    parser.add_argument(
+        "--mu", type=number(0), help="cost of boundary length: more is smoother (default: 0.25)"
+    )
+
+
+def _warp(commands: Any) -> None:
+    parser = _file_command(
+        commands, "warp", "resample images along a flow", "next.png aligned.png --flow motion.flo"
+    )
+    parser.add_argument(
+        "--flow",
+        type=Path,
+        required=True,
+        metavar="PATH",
+        help="a .flo or .npy file with the (x, y) offset at which each output pixel samples the "
+        "input, or a folder of them named like the inputs",
+    )
+    _add_model(parser, "a resampler from `train --kind resampler`, in place of the shipped one")
+
+
+def _train(commands: Any) -> None:
+    parser = _command(
+        commands,
+        "train",
+        "learn a model from a folder of images, for --model",
+        "photos/ tv.npz --equation tv --time 0.2",
+        "noisy/ filter.npz --targets clean/",
+    )
+    parser.add_argument("input", metavar="IN", type=Path, help="a folder of images, or one image")
+    parser.add_argument("output", metavar="OUT", type=Path, help="the model file to write (.npz)")
+    parser.add_argument("--equation", choices=_EQUATIONS, help="the PDE to learn (default: tv)")
+    parser.add_argument("--time", type=_POSITIVE, help="stopping time (default: the equation's)")
+    parser.add_argument("--steps", type=whole(1), metavar="N", help="steps to reach that time")
+    _add_contrast(parser)
+    what = parser.add_mutually_exclusive_group()
+    what.add_argument(
+        "--kind",
+        choices=("flux", "direct", "resampler"),
+        help="flux cannot diverge, direct is the paper's model, and resampler is for warp "
+        "(default: flux)",
+    )
+    what.add_argument(
+        "--targets",
+        type=Path,
+        metavar="PATH",
+        help="learn a filter that turns each input into the image of the same name in this folder",
+    )
+    parser.add_argument(
+        "--max-iter", type=whole(0), metavar="N", help="gradient steps after least squares"
+    )
+    parser.add_argument("--seed", type=whole(0, 2**32 - 1), default=0, help="(default: 0)")
+    _add_shared(parser, parser.add_argument_group("files"))
+
+
+def _command(commands: Any, name: str, summary: str, *examples: str) -> argparse.ArgumentParser:
+    lines = "".join(f"\n  {PROGRAM} {name} {example}".rstrip() for example in examples)
+    description = f"{summary[0].upper()}{summary[1:]}."
+    return commands.add_parser(
+        name, help=summary, description=description, epilog=f"examples:{lines}"
+    )
+
+
+def _file_command(commands: Any, name: str, *help_text: str) -> argparse.ArgumentParser:
+    parser = _command(commands, name, *help_text)
+    parser.usage = "%(prog)s IN OUT [options]"
+    parser.add_argument("input", metavar="IN", type=Path, help="an image file, or a folder of them")
+    # As text, because Path forgets the final slash that marks a folder.
+    parser.add_argument("output", metavar="OUT", help="a file, or a folder, which is created")
+    files = parser.add_argument_group("files")
+    files.add_argument(
+        "--format",
+        type=lambda text: text.lower().removeprefix("."),
+        choices=[extension[1:] for extension in BY_EXTENSION if extension != ".flo"],
+        help="the format of files written to a folder (default: each input's own)",
+    )
+    files.add_argument(
+        "--quality",
+        type=whole(1, 100),
+        metavar="1..100",
+        help="for JPEG and WebP (default: 95 for JPEG, lossless WebP)",
+    )
+    files.add_argument("--overwrite", action="store_true", help="allow OUT to replace an input")
+    _add_shared(parser, files)
+    return parser
+
+
+def _add_shared(parser: argparse.ArgumentParser, files: Any) -> None:
+    files.add_argument("-r", "--recursive", action="store_true", help="include subfolders")
+    files.add_argument(
+        "--data-range",
+        type=values.data_range,
+        metavar="LOW HIGH",
+        help="the values of black and white, such as 0 4095 for 12-bit data, or `image` for each "
+        "page's own extremes (default: the whole range of 8 or 16 bits; 0 1 for floats)",
+    )
+    files.add_argument(
+        "--max-pixels",
+        type=whole(1),
+        default=MAX_PIXELS,
+        metavar="N",
+        help=f"refuse files with more pixels, over all pages (default: {MAX_PIXELS:,})",
+    )
+    compute = parser.add_argument_group("computing")
+    compute.add_argument(
+        "--backend", choices=("auto", "numpy", "numba", "cupy"), help="(default: auto)"
+    )
+    compute.add_argument(
+        "--threads", type=whole(1), metavar="N", help="threads for each image (default: all cores)"
+    )
+    compute.add_argument("-j", "--jobs", type=whole(1), metavar="N", help="images to do at once")
+    _add_messages(parser)
+
+
+def _add_messages(parser: argparse.ArgumentParser) -> None:
+    group = parser.add_argument_group("messages")
+    group.add_argument("-q", "--quiet", action="store_true", help="show no progress")
+    group.add_argument("--debug", action="store_true", help="show a traceback with each error")
+
+
+def _add_prior(parser: argparse.ArgumentParser, default: str) -> None:
+    _add_bank(parser, "--prior", f"the PDE that regularises (default: {default})")
+
+
+def _add_bank(parser: Any, flag: str, help_text: str) -> None:
+    choice = parser.add_mutually_exclusive_group()
+    choice.add_argument(flag, choices=_EQUATIONS, help=help_text)
+    _add_model(choice, f"a model file from `train`, in place of {flag}")
+
+
+def _add_model(parser: Any, help_text: str) -> None:
+    parser.add_argument("--model", type=Path, metavar="FILE", help=help_text)
+
+
+def _add_contrast(parser: argparse.ArgumentParser) -> None:
+    parser.add_argument(
+        "--contrast",
+        type=_POSITIVE,
+        help="for perona_malik: steeper edges are kept; a share of the data range (default: 0.1)",
+    )

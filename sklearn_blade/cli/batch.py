@@ -1,0 +1,71 @@
+"""Run a file command: read, process and write each file, whatever happens to the others."""
+
+import time
+from argparse import Namespace
+from collections import Counter
+from pathlib import Path
+
+from ..io import read_image, write_image
+from ..parallel import imap_images
+from . import paths
+from .console import Console
+
+
+def run(options: Namespace, console: Console) -> None:
+    """Apply the command to the file or folder IN."""
+    started = time.perf_counter()
+    source, recursive = options.input, options.recursive
+    images = paths.find_images(source, console, recursive=recursive, without=Path(options.output))
+    suffix = options.format and f".{options.format}"
+    targets = paths.name_outputs(images, source, options.output, suffix)
+    if options.command == "segment" and not suffix and targets != [Path(options.output)]:
+        targets = [_lossless(target) for target in targets]
+    inputs = [*images, *(getattr(options, name, None) for name in ("model", "psf"))]
+    companions = None
+    if side := getattr(options, "mask", None) or getattr(options, "flow", None):
+        companions = paths.Companions(side, source, console, recursive=recursive)
+        inputs += companions.files
+    clash = paths.first_input_among(targets, (path for path in inputs if isinstance(path, Path)))
+    if clash and not options.overwrite:
+        raise ValueError(f"{clash} is an input. Choose another OUT, or pass --overwrite.")
+
+    # Only now, so that a slip in a path is reported without a wait for scikit-learn.
+    from .operations import OPERATIONS
+
+    operation = OPERATIONS[options.command](options)
+    uses = Counter(targets)
+
+    def process(job: tuple[Path, Path]) -> bool:
+        path, target = job
+        with console.about(path):
+            if uses[target] > 1:
+                raise ValueError(f"another input would also be written to {target}.")
+            image, metadata = read_image(path, return_metadata=True, max_pixels=options.max_pixels)
+            sides = [companions.of(path)] if companions else []
+            paths.prepare(target)
+            result, metadata = operation(image, metadata, *sides)
+            write_image(
+                target,
+                result,
+                metadata=metadata,
+                data_range=options.data_range,
+                channel_axis=metadata.channel_axis,
+                quality=options.quality,
+            )
+            return True
+        return False
+
+    outcomes = imap_images(process, list(zip(images, targets, strict=True)), n_jobs=options.jobs)
+    written = sum(console.progress(outcomes, len(images), options.command))
+    seconds = time.perf_counter() - started
+    if source.is_dir():
+        console.say(
+            f"Wrote {written} of {len(images)} files to {options.output} in {seconds:.1f} s."
+        )
+    elif written:
+        console.say(f"Wrote {targets[0]} in {seconds:.1f} s.")
+
+
+def _lossless(target: Path) -> Path:
+    """Keep a mask out of JPEG, which would blur it."""
+    return target.with_suffix(".png") if target.suffix.lower() in (".jpg", ".jpeg") else target

@@ -1,0 +1,123 @@
+"""What the user is told: progress, and one line for each warning or error, all on stderr."""
+
+import logging
+import re
+import sys
+import threading
+import traceback
+import warnings
+from collections.abc import Iterable, Iterator
+from contextlib import ExitStack, contextmanager
+from pathlib import Path
+from typing import Any, Self, TypeVar
+
+from ..io import FormatWarning
+from .arguments import PROGRAM
+
+Item = TypeVar("Item")
+
+_RANGE_ADVICE = (
+    "Pass --data-range LOW HIGH with the values of black and white (0 4095 for 12-bit data), "
+    "or --data-range image."
+)
+# The library names its arguments, and here they go by other names.
+_WORDING = {
+    r"data_range=\(low, high\)": "--data-range LOW HIGH",
+    r"data_range='image'": "--data-range image",
+    r"\bdata_range=": "--data-range ",
+    r"\braise max_pixels\b": "raise --max-pixels",
+    r"\bBladeInpainter\b": "The inpaint command",
+}
+
+
+class Console:
+    """Counts failures, and words Python's warnings and errors for the command line."""
+
+    def __init__(self, *, quiet: bool, debug: bool) -> None:
+        self.quiet, self.debug = quiet, debug
+        self.failures = 0
+        self._lock, self._local, self._stack = threading.Lock(), threading.local(), ExitStack()
+        self._warned: set[tuple[Any, Any]] = set()
+
+    def __enter__(self) -> Self:
+        self._stack.enter_context(warnings.catch_warnings())
+        warnings.simplefilter("always", UserWarning)
+        warnings.showwarning = self._show_warning
+        # Decoders log what they also raise, and Pillow remarks on EXIF that nobody asked about.
+        if not self.debug:
+            warnings.filterwarnings("ignore", module=r"PIL\.")
+            for name in ("tifffile", "imagecodecs", *["sklearn_blade"] * self.quiet):
+                logger, handler = logging.getLogger(name), logging.NullHandler()
+                logger.addHandler(handler)
+                self._stack.callback(logger.removeHandler, handler)
+        return self
+
+    def __exit__(self, *exception: object) -> None:
+        self._stack.close()
+
+    def say(self, text: str) -> None:
+        """Report progress, unless asked to be quiet."""
+        if not self.quiet:
+            self._write(text)
+
+    def progress(self, items: Iterable[Item], total: int, label: str) -> Iterable[Item]:
+        """Show a bar while several files go by, if somebody is watching."""
+        if self.quiet or total < 2 or not sys.stderr.isatty():
+            return items
+        from tqdm import tqdm
+
+        return tqdm(items, total=total, desc=label, unit="file", leave=False)
+
+    @contextmanager
+    def about(self, path: Path) -> Iterator[None]:
+        """Name this file in the block's messages, and report an error instead of raising it."""
+        self._local.path = path
+        try:
+            yield
+        except Exception as error:
+            self.fail(error)
+        finally:
+            self._local.path = None
+
+    def fail(self, error: Exception) -> None:
+        """Report an error, which makes the exit status non-zero."""
+        with self._lock:
+            self.failures += 1
+        if self.debug:
+            self._write("".join(traceback.format_exception(error)).rstrip())
+        self._report("error", _describe(error))
+
+    def _show_warning(self, warning: Any, *details: Any, **options: Any) -> None:
+        finding = getattr(warning, "finding", None)
+        # Every page of a stack has its own finding, and one is enough.
+        key = getattr(self._local, "path", None), finding is not None or str(warning)
+        if key not in self._warned:
+            self._warned.add(key)
+            text = f"{finding} {_RANGE_ADVICE}" if finding else str(warning)
+            self._report("warning", text, names_file=isinstance(warning, FormatWarning))
+
+    def _report(self, level: str, text: str, *, names_file: bool = False) -> None:
+        text = re.sub(r"\bimage (\d+) of X\b", lambda m: f"page {int(m[1]) + 1}", text)
+        text = re.sub(r"(?<![^ ])X(?= (has|is|contains)\b|,)", "the image", text)
+        for pattern, wording in _WORDING.items():
+            text = re.sub(pattern, wording, text)
+        path = getattr(self._local, "path", None)
+        if path is not None and not names_file and str(path) not in text:
+            text = f"{path}: {text}"
+        self._write(f"{PROGRAM}: {level}: {' '.join(text.splitlines())}")
+
+    def _write(self, line: str) -> None:
+        from tqdm import tqdm
+
+        tqdm.write(line, file=sys.stderr)
+
+
+def _describe(error: Exception) -> str:
+    if isinstance(error, OSError) and error.strerror:
+        return f"{error.filename}: {error.strerror}" if error.filename else error.strerror
+    if isinstance(error, MemoryError):
+        return f"out of memory. {error}".rstrip()
+    expected = ValueError | TypeError | OSError | FloatingPointError | ImportError | RuntimeError
+    if isinstance(error, expected):
+        return str(error)
+    return f"unexpected {type(error).__name__}: {error}. --debug shows where."

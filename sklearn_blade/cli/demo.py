@@ -1,0 +1,121 @@
+"""The ``demo`` command: a photograph evolved by the four PDEs, measured and drawn."""
+
+import math
+import os
+import tempfile
+import time
+from argparse import Namespace
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+from pathlib import Path
+
+import numpy as np
+
+from ..backends.features import LUMA
+from ..datasets import PHOTOGRAPH_CREDIT, load_photograph
+from ..estimators.solvers import BladeFluxSolver
+from ..io import write_image
+from ..io.formats import format_for
+from ..metrics import psnr
+from ..pretrained import load_pretrained
+from ..training.targets import block_average, fill_blocks
+from . import paths
+from .console import Console
+from .sheet import Row, draw_sheet
+
+TITLES = {
+    "tv": "Total variation",
+    "perona_malik": "Perona-Malik",
+    "ced": "Coherence enhancing",
+    "cahn_hilliard": "Cahn-Hilliard",
+}
+_NAME = "sklearn-blade-demo.png"
+_COARSENING = 4
+_REPEATS = 5
+_LINE = "{:<19}{:>10}{:>6}{:>9}{:>11}{:>6}{:>9}{:>10}"
+
+
+@dataclass(frozen=True)
+class Run:
+    """A result, how many steps it took, and how many seconds."""
+
+    image: np.ndarray
+    n_steps: int
+    seconds: float
+
+
+def run(options: Namespace, console: Console) -> None:
+    """Print the table, and save the picture."""
+    output = options.output or Path("." if os.access(".", os.W_OK) else tempfile.mkdtemp())
+    output = output / _NAME if output.is_dir() else output
+    format_for(output)
+    paths.prepare(output)
+
+    planes = fill_blocks(np.moveaxis(load_photograph(), -1, 0) / np.float32(255), _COARSENING)
+    photograph = np.moveaxis(block_average(planes, 2), 0, -1)  # The size at which it is shown.
+    fine = np.tensordot(np.array(LUMA, np.float32), planes, 1)
+    coarse = block_average(fine, _COARSENING)
+    rows = [
+        Row("The photograph evolved by BLADE", [("Input", photograph)]),
+        Row("Reference: the classical scheme on a grid 4 times finer", [("Fine input", fine)]),
+        Row("BLADE on the coarse grid", [("Coarse input", coarse)]),
+        Row("The classical scheme on the coarse grid", [("Coarse input", coarse)]),
+    ]
+    lines = []
+    for name, title in TITLES.items():
+        console.say(f"{title} ...")
+        solver = load_pretrained(name, backend="numba", n_threads=1)
+        reference, *rivals = _compare(solver, fine, coarse)
+        rows[0].tiles.append((title, solver.predict(photograph)))
+        rows[1].tiles.append((title, reference.image))
+        cells = []
+        for row, rival in zip(rows[2:], rivals, strict=True):
+            score = f"{psnr(rival.image, reference.image):.2f} dB"
+            row.tiles.append((f"{score} in {rival.n_steps} steps", rival.image))
+            cells += [score, rival.n_steps, _milliseconds(rival.seconds)]
+        lines.append(_LINE.format(title, *cells, _milliseconds(reference.seconds)))
+    write_image(output, draw_sheet(rows, photograph.shape[1], PHOTOGRAPH_CREDIT))
+
+    print(
+        f"\nThe photograph in grey, reduced to {_size(coarse)}; Numba backend, one thread.",
+        f"PSNR is against the classical scheme on a grid {_COARSENING} times finer.\n",
+        f"{'':<21}{' BLADE ':-^23}{'':<3}{' classical scheme ':-^23}{'fine grid':>10}",
+        _LINE.format("", *["PSNR", "steps", "time"] * 2, "time"),
+        *lines,
+        f"\nSaved the comparison to {output.resolve()}",
+        sep="\n",
+        flush=True,
+    )
+
+
+def _compare(solver: BladeFluxSolver, fine: np.ndarray, coarse: np.ndarray) -> list[Run]:
+    """Return the fine grid's reference, then BLADE and the classical scheme on the coarse grid."""
+    equation, stop, n_steps = solver.equation_, solver.model_.time, solver.model_.n_steps
+
+    def classical(image: np.ndarray, spacing: float, repeats: int) -> Run:
+        count = math.ceil(round(stop / equation.max_step(spacing), 6))
+        return _timed(lambda: equation.solve(image, stop, spacing, n_steps=count), count, repeats)
+
+    # The coarse runs come first, so that no single run's time includes compiling.
+    ours = _timed(lambda: solver.predict(coarse), n_steps, _REPEATS)
+    theirs = classical(coarse, 1.0, _REPEATS)
+    reference = classical(fine, 1 / _COARSENING, 1)
+    reference = replace(reference, image=block_average(reference.image, _COARSENING))
+    return [reference, ours, theirs]
+
+
+def _timed(call: Callable[[], np.ndarray], n_steps: int, repeats: int) -> Run:
+    best = math.inf
+    for _ in range(repeats):
+        started = time.perf_counter()
+        image = call()
+        best = min(best, time.perf_counter() - started)
+    return Run(image, n_steps, best)
+
+
+def _milliseconds(seconds: float) -> str:
+    return f"{1000 * seconds:.{1 if seconds < 0.1 else 0}f} ms"
+
+
+def _size(image: np.ndarray) -> str:
+    return f"{image.shape[1]} x {image.shape[0]}"

@@ -1,0 +1,215 @@
+"""What each file command does to one file's pixels and metadata."""
+
+import warnings
+from argparse import Namespace
+from collections.abc import Callable
+from copy import copy
+from dataclasses import replace
+from pathlib import Path
+from typing import Any, TypeAlias
+
+import numpy as np
+from sklearn.base import BaseEstimator
+from sklearn.frozen import FrozenEstimator
+from sklearn.pipeline import Pipeline
+
+import sklearn_blade as blade
+
+from ..images.layout import count_colors
+from ..io import Metadata, read_image
+from ..io.pages import Contents, split
+
+Operation: TypeAlias = Callable[..., Contents]
+"""Takes an image, its metadata and, for some commands, the path of its companion."""
+
+_TRIAL = np.linspace(0, 1, 64).reshape(8, 8)
+
+
+def smooth(options: Namespace) -> Operation:
+    """Evolve by a pretrained equation or a solver, or apply any other saved transformer."""
+    smoother = blade.BladeSmoother(**given(options, "equation"))
+    if options.model:
+        model = _load(options)
+        if not _is_solver(model):
+            if options.time is not None or options.contrast is not None:
+                raise ValueError(
+                    f"--time and --contrast need a solver, but {_holds(options, model)}."
+                )
+            return _saved(model, options)
+        smoother.set_params(equation=model, data_range=model.data_range, color=model.color)
+    return _transformer(smoother, options, "time", "contrast")
+
+
+def denoise(options: Namespace) -> Operation:
+    """Remove noise with the shipped filters or saved ones."""
+    if options.model:
+        return _saved(_load(options), options)
+    return _transformer(blade.BladeDenoiser(), options, "noise")
+
+
+def deblur(options: Namespace) -> Operation:
+    """Deconvolve by a Gaussian or a kernel from a file."""
+    psf = options.psf
+    if isinstance(psf, Path):
+        psf = _read_plane(psf, options)
+    return _transformer(blade.BladeDeconvolver(psf, **_prior(options)), options, "noise")
+
+
+def upscale(options: Namespace) -> Operation:
+    """Enlarge, keeping the printed size."""
+    enlarge = _transformer(blade.BladeUpscaler(options.factor, **_prior(options)), options)
+
+    def operation(image: Any, metadata: Metadata) -> Contents:
+        pages = split(image, metadata.channel_axis)
+        total = sum(page.shape[0] * page.shape[1] for page in pages) * options.factor**2
+        if total > options.max_pixels:
+            raise ValueError(
+                f"the result would have {total:,} pixels, over the limit of "
+                f"{options.max_pixels:,}. If that is right, raise max_pixels."
+            )
+        return enlarge(image, metadata.enlarged(options.factor))
+
+    return operation
+
+
+def inpaint(options: Namespace) -> Operation:
+    """Fill in what a mask, or else NaN, marks."""
+    fill = _transformer(blade.BladeInpainter(**_prior(options)), options)
+
+    def operation(image: Any, metadata: Metadata, path: Path | None = None) -> Contents:
+        if path is None:
+            if not any(np.isnan(page).any() for page in split(image, metadata.channel_axis)):
+                raise ValueError("no pixel is NaN, so pass --mask to say what is missing.")
+            return fill(image, metadata)
+        # JPEG leaves ripples in the black.
+        share = 0.5 if path.suffix.lower() in (".jpg", ".jpeg") else 0
+        masks = [plane > share * plane.max() for plane in _read_planes(path, options)]
+        if not any(mask.any() for mask in masks):
+            warnings.warn(f"the mask {path} is all black, so it marks nothing.", stacklevel=1)
+        return fill(image, metadata, mask=masks[0] if len(masks) == 1 else masks)
+
+    return operation
+
+
+def segment(options: Namespace) -> Operation:
+    """Give 8-bit masks, which more programs open than 1-bit ones."""
+    predict = _transformer(blade.ChanVeseSegmenter(), options, "mu")
+
+    def operation(image: Any, metadata: Metadata) -> Contents:
+        masks = split(predict(image, metadata)[0], None)
+        extras = {name: kept for name, kept in metadata.extras.items() if name != "PNG"}
+        metadata = replace(metadata, channel_axis=None, icc_profile=None, extras=extras)
+        pages = [mask.astype(np.uint8) * np.uint8(255) for mask in masks]
+        return pages[0] if len(pages) == 1 else pages, metadata
+
+    return operation
+
+
+def warp(options: Namespace) -> Operation:
+    """Resample along the flow in a companion file."""
+    resampler = _load(options) if options.model else blade.load_pretrained("resampler")
+    if not isinstance(resampler, blade.BladeResampler):
+        raise ValueError(f"warp needs a resampler, but {_holds(options, resampler)}.")
+    resample = _configured(resampler, options, "predict")
+
+    def operation(image: Any, metadata: Metadata, path: Path) -> Contents:
+        return resample(image, metadata, flow=read_image(path, max_pixels=options.max_pixels))
+
+    return operation
+
+
+OPERATIONS = {f.__name__: f for f in (smooth, denoise, deblur, upscale, inpaint, segment, warp)}
+
+
+def given(options: Namespace, *names: str, **renamed: str) -> dict[str, Any]:
+    """Return those options that the user set, so that the library's defaults stand otherwise."""
+    values = {
+        param: getattr(options, name)
+        for param, name in {**{n: n for n in names}, **renamed}.items()
+    }
+    return {param: value for param, value in values.items() if value is not None}
+
+
+def _transformer(estimator: Any, options: Namespace, *names: str) -> Operation:
+    # A bad setting is one error now, and not one for each file.
+    estimator.set_params(**given(options, *names)).fit(_TRIAL)
+    return _configured(estimator, options, "transform")
+
+
+def _saved(model: BaseEstimator, options: Namespace) -> Operation:
+    if isinstance(model, blade.BladeResampler) or not hasattr(model, "transform"):
+        raise ValueError(
+            f"{options.command} needs a solver or a filter, but {_holds(options, model)}."
+        )
+    return _configured(model, options, "transform")
+
+
+def _configured(estimator: Any, options: Namespace, method: str) -> Operation:
+    settings = given(options, "data_range", "backend", n_threads="threads")
+
+    def operation(image: Any, metadata: Metadata, **arguments: Any) -> Contents:
+        _check_last_channel(image, metadata)
+        ready = _with(estimator, channel_axis=metadata.channel_axis, verbose=0, **settings)
+        return getattr(ready, method)(image, **arguments), metadata
+
+    return operation
+
+
+def _with(estimator: Any, **params: Any) -> Any:
+    """Return a copy with other parameters, since files may be in progress on several threads."""
+    if isinstance(estimator, FrozenEstimator):
+        return _with(estimator.estimator, **params)
+    if isinstance(estimator, Pipeline):
+        return Pipeline([(name, _with(step, **params)) for name, step in estimator.steps])
+    return (
+        copy(estimator).set_params(**params) if isinstance(estimator, BaseEstimator) else estimator
+    )
+
+
+def _check_last_channel(image: Any, metadata: Metadata) -> None:
+    if getattr(metadata.extras.get("TIFF"), "last_is_data", False) and metadata.channel_axis:
+        count = image[0].shape[-1] if isinstance(image, list) else image.shape[-1]
+        if count_colors(count) < count:
+            warnings.warn(
+                f"channel {count} of {count} is treated as alpha, though not marked as such.",
+                stacklevel=1,
+            )
+
+
+def _load(options: Namespace) -> Any:
+    model = blade.load_model(options.model)
+    return model.estimator if isinstance(model, FrozenEstimator) else model
+
+
+def _is_solver(model: BaseEstimator) -> bool:
+    return isinstance(model, blade.BladeFluxSolver | blade.BladePDESolver)
+
+
+def _holds(options: Namespace, model: BaseEstimator) -> str:
+    return f"{options.model} holds a {type(model).__name__}"
+
+
+def _prior(options: Namespace) -> dict[str, Any]:
+    if not options.model:
+        return given(options, "prior")
+    if not _is_solver(model := _load(options)):
+        raise ValueError(f"{options.command} needs a solver, but {_holds(options, model)}.")
+    return {"prior": model}
+
+
+def _read_plane(path: Path, options: Namespace) -> np.ndarray:
+    planes = _read_planes(path, options)
+    if len(planes) > 1:
+        raise ValueError(f"{path} has {len(planes)} pages, but a kernel is one image.")
+    return planes[0]
+
+
+def _read_planes(path: Path, options: Namespace) -> list[np.ndarray]:
+    """Read each page as its brightest channel, over black if it has alpha."""
+    image, metadata = read_image(path, return_metadata=True, max_pixels=options.max_pixels)
+    planes = []
+    for page in split(image, metadata.channel_axis):
+        channels = np.atleast_3d(page).astype(np.float64)
+        n_colors = count_colors(channels.shape[2])
+        planes.append(channels[..., :n_colors].max(axis=2) * channels[..., n_colors:].prod(axis=2))
+    return planes

@@ -1,0 +1,120 @@
+"""Find the files to read, and decide where each result goes."""
+
+import errno
+import os
+from collections import defaultdict
+from collections.abc import Iterable
+from pathlib import Path
+
+from ..io.formats import BY_EXTENSION, format_for
+from .console import Console
+
+_IMAGES = BY_EXTENSION.keys() - {".flo"}
+
+
+def list_files(
+    folder: Path, console: Console, *, recursive: bool, without: Path | None = None
+) -> list[Path]:
+    """Return a folder's files in order, except hidden ones and the subfolder ``without``."""
+    found, left_out = [], without and identity(without)
+    for parent, folders, names in os.walk(folder, onerror=console.fail):
+        folders[:] = [
+            name
+            for name in sorted(folders)
+            if recursive and name[0] != "." and identity(Path(parent, name)) != left_out
+        ]
+        found += [Path(parent, name) for name in sorted(names) if name[0] != "."]
+    return found
+
+
+def find_images(
+    source: Path, console: Console, *, recursive: bool, without: Path | None = None
+) -> list[Path]:
+    """Return one file, or the files of a folder that are named like images."""
+    if not _is_folder(source):
+        return [source]
+    files = list_files(source, console, recursive=recursive, without=without)
+    images = [path for path in files if path.suffix.lower() in _IMAGES]
+    if not images:
+        hint = "" if recursive else "; --recursive looks in subfolders too"
+        raise ValueError(f"{source} holds no images ({', '.join(sorted(_IMAGES))}){hint}.")
+    if others := [path for path in files if path.suffix.lower() not in _IMAGES]:
+        rest = f" and {len(others) - 1} more" if len(others) > 1 else ""
+        console.say(f"Skipping {others[0]}{rest}: not a known type of image.")
+    return images
+
+
+def relative(path: Path, source: Path) -> Path:
+    """Return a file's name within ``source``, which is its folder or the file itself."""
+    return Path(path.name) if path == source else path.relative_to(source)
+
+
+def name_outputs(images: list[Path], source: Path, output: str, suffix: str | None) -> list[Path]:
+    """Return each image's output file. In a folder it ends in ``suffix``, or as the image does."""
+    if not output:
+        raise ValueError("OUT is empty.")
+    target = Path(output)
+    if source.is_dir() or target.is_dir() or output.endswith(("/", os.sep)):
+        if not target.is_dir() and (target.exists() or target.suffix.lower() in BY_EXTENSION):
+            raise ValueError(f"OUT must be a folder here, but {target} names a file.")
+        names = [relative(path, source) for path in images]
+        return [target / name.with_suffix(suffix or name.suffix) for name in names]
+    if suffix and format_for(target) != BY_EXTENSION[suffix]:
+        raise ValueError(f"--format {suffix[1:]} contradicts the name {target}.")
+    format_for(target)
+    return [target]
+
+
+def prepare(target: Path) -> None:
+    """Make a file's folder, and refuse before any work is done if it cannot be written."""
+    target.parent.mkdir(parents=True, exist_ok=True)
+    if target.is_dir():
+        raise IsADirectoryError(errno.EISDIR, os.strerror(errno.EISDIR), str(target))
+    if not all(os.access(path, os.W_OK) for path in (target.parent, target) if path.exists()):
+        raise PermissionError(errno.EACCES, os.strerror(errno.EACCES), str(target))
+
+
+def identity(path: Path) -> object:
+    """Return what is equal for all the names of one file, through links and letter case."""
+    try:
+        status = path.stat()
+    except OSError:
+        return path
+    return (status.st_dev, status.st_ino) if status.st_ino else os.path.realpath(path)
+
+
+def first_input_among(targets: Iterable[Path], inputs: Iterable[Path]) -> Path | None:
+    """Return the first target that is one of the inputs, under whatever name."""
+    protected = set(map(identity, inputs))
+    return next((target for target in targets if identity(target) in protected), None)
+
+
+class Companions:
+    """What goes with each input: one file for all, or the file of the same name in a folder."""
+
+    def __init__(self, path: Path, source: Path, console: Console, *, recursive: bool) -> None:
+        self._path, self._source = path, source
+        self._is_folder = _is_folder(path)
+        self.files = list_files(path, console, recursive=recursive) if self._is_folder else [path]
+        self._by_stem = defaultdict(list)
+        for file in self.files:
+            if file.suffix.lower() in BY_EXTENSION:
+                self._by_stem[relative(file, path).with_suffix("")].append(file)
+
+    def of(self, image: Path) -> Path:
+        """Return the companion of an input; its extension may differ."""
+        if not self._is_folder:
+            return self._path
+        name = relative(image, self._source)
+        matches = self._by_stem.get(name.with_suffix(""), [])
+        if len(matches) > 1 and self._path / name in matches:
+            return self._path / name
+        if len(matches) != 1:
+            count = "several files" if matches else "no file"
+            raise ValueError(f"{self._path} has {count} named {name.with_suffix('.*')}.")
+        return matches[0]
+
+
+def _is_folder(path: Path) -> bool:
+    path.stat()  # Raises if there is nothing by that name.
+    return path.is_dir()
