@@ -1,12 +1,18 @@
 """Data, timing and tables shared by the benchmarks."""
 
 import argparse
+import math
 import time
-from collections.abc import Callable, Iterable, Sequence
+from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
+from contextlib import contextmanager
+from functools import partial
 from pathlib import Path
+from typing import TypeVar
 
 import cv2
 import numpy as np
+
+Key = TypeVar("Key")
 
 RESTORATION_IMAGES = range(1, 25, 3)
 """The Kodak images on which restoration is measured."""
@@ -14,7 +20,9 @@ RESTORATION_IMAGES = range(1, 25, 3)
 
 def make_parser(description: str | None) -> argparse.ArgumentParser:
     """Return a parser that has the ``--data`` option."""
-    parser = argparse.ArgumentParser(description=description)
+    parser = argparse.ArgumentParser(
+        description=description, formatter_class=argparse.RawDescriptionHelpFormatter
+    )
     parser.add_argument(
         "--data", type=_folder, required=True, help="folder that holds kodak/, train/ and the rest"
     )
@@ -59,10 +67,10 @@ def load_targets(data: Path, name: str) -> list[np.ndarray]:
         return [stored[f"kodim{number:02}_{name}"] for number in range(1, 25)]
 
 
-def timing_image(data: Path) -> np.ndarray:
+def timing_image(data: Path, load: Callable[[Path], np.ndarray] = load_grey) -> np.ndarray:
     """Return the 1024x1024 float32 image for timings: four Kodak crops, at their own scale."""
-    a, b, c, d = (image[:512, :512] for image in load_kodak(data, (1, 5, 15, 23)))
-    return np.block([[a, b], [c, d]])
+    a, b, c, d = (load(data / "kodak" / f"kodim{n:02}.png")[:512, :512] for n in (1, 5, 15, 23))
+    return np.vstack([np.hstack([a, b]), np.hstack([c, d])])
 
 
 def best_time(call: Callable[[], object], *, repeats: int = 5) -> float:
@@ -76,29 +84,66 @@ def best_time(call: Callable[[], object], *, repeats: int = 5) -> float:
     return min(times)
 
 
-def filter2d_time(image: np.ndarray) -> float:
-    """Return the yardstick: seconds for ``cv2.filter2D``, dense 5x5, on one thread."""
-    kernel = np.random.default_rng(0).random((5, 5), dtype=np.float32)
-    n_threads = cv2.getNumThreads()
-    cv2.setNumThreads(1)
+def interleaved_times(
+    calls: Mapping[Key, Callable[[], object]], *, rounds: int = 5, turn: float = 0.05
+) -> dict[Key, float]:
+    """Return each call's shortest wall-clock time, in seconds.
+
+    The calls take turns, so that drift in the machine's speed reaches them alike. A quick call
+    repeats for ``turn`` seconds, so that it also runs warm. The first of several rounds is the
+    warm-up of a slow one.
+    """
+    best = dict.fromkeys(calls, math.inf)
+    for _ in range(rounds):
+        for key, call in calls.items():
+            spent = 0.0
+            while spent < turn:
+                start = time.perf_counter()
+                call()
+                elapsed = time.perf_counter() - start
+                best[key] = min(best[key], elapsed)
+                spent += elapsed
+    return best
+
+
+@contextmanager
+def opencv_threads(n_threads: int) -> Iterator[None]:
+    """Set how many threads OpenCV uses within a block."""
+    before = cv2.getNumThreads()
+    cv2.setNumThreads(n_threads)
     try:
-        return best_time(lambda: cv2.filter2D(image, -1, kernel), repeats=50)
+        yield
     finally:
-        cv2.setNumThreads(n_threads)
+        cv2.setNumThreads(before)
+
+
+def yardstick(image: np.ndarray) -> Callable[[], object]:
+    """Return a call of ``cv2.filter2D`` with a dense 5x5 kernel."""
+    kernel = np.random.default_rng(0).random((5, 5), dtype=np.float32)
+    return partial(cv2.filter2D, image, -1, kernel)
+
+
+def filter2d_time(image: np.ndarray) -> float:
+    """Return the seconds that the `yardstick` takes on one thread."""
+    with opencv_threads(1):
+        return best_time(yardstick(image), repeats=50)
 
 
 def print_table(
     header: Sequence[str], rows: Iterable[Sequence[object]], *, title: str | None = None
 ) -> None:
-    """Print a Markdown table. Floats get two decimals, and None an empty cell."""
+    """Print a Markdown table. Floats get two decimals, flags yes or NO, and None nothing."""
     if title:
         print(f"### {title}\n")
     for row in (header, ["---"] * len(header), *rows):
+        row = [*row, *[None] * (len(header) - len(row))]
         print("| " + " | ".join(map(_cell, row)) + " |")
     print(flush=True)
 
 
 def _cell(value: object) -> str:
+    if isinstance(value, bool | np.bool_):
+        return "yes" if value else "NO"
     if isinstance(value, float | np.floating):
         return f"{value:.2f}"
     return "" if value is None else str(value)
