@@ -26,7 +26,7 @@ class Selection(Value):
     edges : tuple of arrays
         Rising thresholds for each feature in `names`; an empty array turns a feature off.
     sharpen : float
-        How much the image is sharpened before its features are measured.
+        How much the image is sharpened, or if negative smoothed, before it is measured.
     """
 
     rho: float
@@ -38,7 +38,7 @@ class Selection(Value):
     def __post_init__(self) -> None:
         self._set(
             rho=in_range(self.rho, "rho", 0, 32),
-            sharpen=in_range(self.sharpen, "sharpen", 0, 4),
+            sharpen=in_range(self.sharpen, "sharpen", -0.25, 4),
             faces=bool(self.faces),
             n_orientations=in_range(self.n_orientations, "n_orientations", 1, 1024, int),
             edges=tuple(frozen_array(edges, "edges", 1) for edges in self.edges),
