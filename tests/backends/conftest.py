@@ -1,0 +1,26 @@
+"""Tests that take `backend` or `run` hold for every backend: they move data only by its rules."""
+
+import numpy as np
+import pytest
+
+from sklearn_blade.arrays import to_host
+from sklearn_blade.backends import get_backend
+
+
+@pytest.fixture(params=["numpy", "numba"])
+def backend(request):
+    return get_backend(request.param)
+
+
+@pytest.fixture
+def run(backend):
+    """Call one of the backend's methods on host arrays. A bank needs `backend.prepare` first."""
+
+    def move(value):
+        return backend.asarray(value) if isinstance(value, np.ndarray) else value
+
+    def call(method, *arguments, **options):
+        options = {name: move(value) for name, value in options.items()}
+        return to_host(getattr(backend, method)(*map(move, arguments), **options))
+
+    return call

@@ -1,0 +1,16 @@
+"""The sizes on which every backend is tried."""
+
+# Tiny, thin, either side of a vector's and a tile's edge, several tiles, and over 16 bits' reach.
+SHAPES = [(1, 1), (1, 2), (2, 1), (3, 3), (1, 70), (70, 1), (5, 15), (16, 16), (17, 33), (9, 65)]
+SHAPES += [(71, 7), (73, 9), (3, 383), (4, 385), (75, 390), (1, 33_000), (33_000, 1)]
+FOOTPRINTS = [(1, 1), (1, 2), (2, 1), (3, 3), (3, 4), (4, 3), (4, 4), (5, 5), (5, 6), (1, 17)]
+FOOTPRINTS += [(7, 7), (9, 8), (8, 9), (11, 10), (10, 11), (17, 1)]
+
+# (channels, height, width) and footprint: each shape with a few footprints, and the reverse.
+CASES = [((1, *shape), FOOTPRINTS[k % len(FOOTPRINTS)]) for k, shape in enumerate(SHAPES, 4)]
+CASES += [((1 + k % 3, 13, 37), footprint) for k, footprint in enumerate(FOOTPRINTS)]
+CASES += [((2, 1, 1), (11, 10)), ((1, 2, 3), (9, 8)), ((3, 74, 20), (5, 4))]
+
+
+def label(value):
+    return "x".join(map(str, value)) if isinstance(value, tuple) else None
