@@ -1,0 +1,151 @@
+"""The Numba kernels check no bounds and leave scratch memory uninitialised, so they are watched."""
+
+import ctypes
+import mmap
+import multiprocessing
+import os
+from concurrent.futures import ThreadPoolExecutor
+
+import numpy as np
+import pytest
+from numpy.testing import assert_array_equal
+from support.backend_cases import CASES, label
+from support.random_models import extremes, make_bank, make_rate, make_rule, noise
+
+from sklearn_blade.backends import cpu, get_backend
+from sklearn_blade.backends.cpu import filtering
+
+NUMBA = get_backend("numba")
+forks = pytest.mark.skipif(not hasattr(os, "fork"), reason="needs fork")
+pytestmark = pytest.mark.filterwarnings("ignore:.*use of fork:DeprecationWarning")
+
+
+def every_kernel(backend, shape, footprint, place=np.asarray):
+    """Return all the kernels' results; ``place`` puts each argument in memory."""
+    rng, u, results = np.random.default_rng([*shape, *footprint]), place(noise(shape)), []
+    options = {"rho": rng.choice([0, 0.6, 0.6, 1, 2.3]), "sharpen": rng.choice([0, 0.27])}
+    common = {"base": place(noise(shape, 1)), "luma": bool(rng.integers(2))}
+    for faces in (False, True):
+        rule = make_rule(faces, **options)
+        bank = make_bank(rule.n_buckets, footprint)
+        results.append(backend.select(u, rule, luma=common["luma"]))
+        step = backend.flux_step if faces else backend.direct_step
+        banks = (bank, bank.swapaxes(1, 2)) if faces else bank
+        for more in [{}, {"bounds": place(extremes(common["base"]))}][: 1 + faces]:
+            results.append(step(u, rule, banks, 0.3, out=place(0 * u), **common, **more))
+    buckets = place(rng.choice(np.int32([0, len(bank) - 1]), shape[1:]))
+    results.append(backend.filter(u, bank, buckets))
+    results.append(backend.image_gradient(u, bank, buckets))
+    results.append(backend.filter_gradient(u, common["base"], buckets, bank.shape))
+    return [result.copy() for result in results]
+
+
+def allocate_with(patch, allocate):
+    for module in (cpu, filtering):
+        patch.setattr(module, "aligned", allocate)
+
+
+def assert_all_equal(results, expected):
+    for result, value in zip(results, expected, strict=True):
+        assert_array_equal(result, value)
+
+
+def succeeds_in_a_child(function, *arguments):
+    child = multiprocessing.get_context("fork").Process(target=function, args=arguments)
+    child.start()
+    child.join(120)
+    child.kill()
+    return child.exitcode == 0
+
+
+@pytest.mark.parametrize(("shape", "footprint"), CASES, ids=label)
+def test_results_do_not_depend_on_what_scratch_memory_held(monkeypatch, shape, footprint):
+    aligned, runs = cpu.aligned, []
+    for poison in (0, np.nan, -3e38):
+
+        def poisoned(size, poison=poison):
+            memory = aligned(size)
+            memory[:] = poison
+            return memory
+
+        allocate_with(monkeypatch, poisoned)
+        runs.append(every_kernel(NUMBA, shape, footprint))
+        assert_all_equal(runs[-1], runs[0])
+
+
+def fenced(array, side):
+    """Copy an array right up against a page that it is fatal to touch."""
+    page = mmap.PAGESIZE
+    room = -(-array.nbytes // page) * page
+    memory = np.frombuffer(mmap.mmap(-1, room + 2 * page), np.uint8)
+    for fence in (0, page + room):
+        address = ctypes.c_void_p(memory.ctypes.data + fence)
+        assert ctypes.CDLL(None).mprotect(address, ctypes.c_size_t(page), 0) == 0
+    start = page + (room - array.nbytes) * (side == "after")
+    copy = memory[start : start + array.nbytes].view(array.dtype).reshape(array.shape)
+    copy[...] = array
+    return copy
+
+
+@forks
+@pytest.mark.parametrize("side", ["before", "after"])
+def test_kernels_touch_nothing_outside_their_arrays(monkeypatch, side):
+    def run_fenced():
+        for case in CASES:
+            every_kernel(NUMBA, *case, place=lambda array: fenced(array, side))
+
+    every_kernel(NUMBA, (1, 3, 3), (3, 3))
+    allocate_with(monkeypatch, lambda size: fenced(np.full(size, np.nan, np.float32), side))
+    assert succeeds_in_a_child(run_fenced)
+
+
+@pytest.mark.parametrize("n_threads", [2, 5])
+def test_threads_give_the_same_bits(n_threads):
+    case = (3, 150, 400), (3, 4)
+    threaded = get_backend("numba", n_threads=n_threads)
+    assert_all_equal(every_kernel(threaded, *case), every_kernel(NUMBA, *case))
+
+
+def test_one_backend_serves_several_callers_at_once():
+    backend, rate = get_backend("numba", n_threads=2), make_rate(True)
+    images = [noise((1, 200, 210 + k), k) for k in range(8)]
+    with ThreadPoolExecutor(4) as pool:
+        results = list(pool.map(lambda u: rate.step(backend, u, 0.1), images))
+    assert_all_equal(results, [rate.step(NUMBA, u, 0.1) for u in images])
+
+
+def test_kernels_restore_the_floating_point_mode():
+    every_kernel(NUMBA, (1, 5, 5), (3, 3))
+    assert (np.float32([1e-37]) / np.float32(1000)).view(np.int32)[0] != 0
+
+
+@pytest.mark.parametrize("bucket", [-1, 5])
+def test_a_bucket_outside_the_bank_is_refused(bucket):
+    u, bank, buckets = noise((1, 4, 4)), make_bank(5, (3, 3)), np.full((4, 4), bucket, np.int32)
+    for method in (NUMBA.filter, NUMBA.image_gradient):
+        with pytest.raises(ValueError, match="outside the bank"):
+            method(u, bank, buckets)
+    with pytest.raises(ValueError, match="outside the bank"):
+        NUMBA.filter_gradient(u, u, buckets, bank.shape)
+
+
+def test_arrays_that_do_not_match_are_refused():
+    u, rate, buckets = noise((2, 4, 4)), make_rate(True), np.zeros((4, 4), np.int32)
+    calls = [
+        lambda: NUMBA.filter(u, rate.filters, buckets[1:]),
+        lambda: NUMBA.filter_gradient(u, u[:1], buckets, (1, 3, 3)),
+        lambda: NUMBA.gram(u, u[0, 1:], buckets, (1, 3, 3)),
+        lambda: rate.step(NUMBA, u, 1, base=u[:1]),
+        lambda: rate.step(NUMBA, u, 1, bounds=extremes(u[:1])),
+    ]
+    for call in calls:
+        with pytest.raises(ValueError, match="shape"):
+            call()
+    with pytest.raises(ValueError, match="buckets"):
+        NUMBA.flux_step(u, rate.selection, (rate.filters, rate.filters[1:]), 1, base=u)
+
+
+def test_strided_and_double_precision_input_is_converted():
+    rate, u = make_rate(True), noise((1, 20, 30))
+    awkward = np.asfortranarray(u[..., ::-1], float)[..., ::-1]
+    assert_array_equal(rate.step(NUMBA, awkward, 0.1, out=awkward.copy()), rate.step(NUMBA, u, 0.1))
