@@ -87,14 +87,14 @@ class Console:
             self._write("".join(traceback.format_exception(error)).rstrip())
         self._report("error", _describe(error))
 
-    def _show_warning(self, warning: Any, *details: Any, **options: Any) -> None:
-        finding = getattr(warning, "finding", None)
+    def _show_warning(self, message: Warning | str, *details: Any, **options: Any) -> None:
+        finding = getattr(message, "finding", None)
         # Every page of a stack has its own finding, and one is enough.
-        key = getattr(self._local, "path", None), finding is not None or str(warning)
+        key = getattr(self._local, "path", None), finding is not None or str(message)
         if key not in self._warned:
             self._warned.add(key)
-            text = f"{finding} {_RANGE_ADVICE}" if finding else str(warning)
-            self._report("warning", text, names_file=isinstance(warning, FormatWarning))
+            text = f"{finding} {_RANGE_ADVICE}" if finding else str(message)
+            self._report("warning", text, names_file=isinstance(message, FormatWarning))
 
     def _report(self, level: str, text: str, *, names_file: bool = False) -> None:
         text = re.sub(r"\bimage (\d+) of X\b", lambda m: f"page {int(m[1]) + 1}", text)

@@ -11,14 +11,14 @@ from pathlib import Path
 
 import numpy as np
 
-from ..backends.features import LUMA
 from ..datasets import PHOTOGRAPH_CREDIT, load_photograph
+from ..equations import get_equation
 from ..estimators.solvers import BladeFluxSolver
 from ..io import write_image
 from ..io.formats import format_for
 from ..metrics import psnr
 from ..pretrained import load_pretrained
-from ..training.targets import block_average, fill_blocks
+from ..training.targets import block_average, fill_blocks, grey
 from . import paths
 from .console import Console
 from .sheet import Row, draw_sheet
@@ -53,7 +53,7 @@ def run(options: Namespace, console: Console) -> None:
 
     planes = fill_blocks(np.moveaxis(load_photograph(), -1, 0) / np.float32(255), _COARSENING)
     photograph = np.moveaxis(block_average(planes, 2), 0, -1)  # The size at which it is shown.
-    fine = np.tensordot(np.array(LUMA, np.float32), planes, 1)
+    fine = grey(planes)
     coarse = block_average(fine, _COARSENING)
     rows = [
         Row("The photograph evolved by BLADE", [("Input", photograph)]),
@@ -90,7 +90,8 @@ def run(options: Namespace, console: Console) -> None:
 
 def _compare(solver: BladeFluxSolver, fine: np.ndarray, coarse: np.ndarray) -> list[Run]:
     """Return the fine grid's reference, then BLADE and the classical scheme on the coarse grid."""
-    equation, stop, n_steps = solver.equation_, solver.model_.time, solver.model_.n_steps
+    equation = get_equation(solver.equation)
+    stop, n_steps = solver.model_.time, solver.model_.n_steps
 
     def classical(image: np.ndarray, spacing: float, repeats: int) -> Run:
         count = math.ceil(round(stop / equation.max_step(spacing), 6))

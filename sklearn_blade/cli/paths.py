@@ -67,7 +67,10 @@ def name_outputs(images: list[Path], source: Path, output: str, suffix: str | No
 
 def prepare(target: Path) -> None:
     """Make a file's folder, and refuse before any work is done if it cannot be written."""
-    target.parent.mkdir(parents=True, exist_ok=True)
+    try:
+        target.parent.mkdir(parents=True, exist_ok=True)
+    except FileExistsError as error:
+        raise ValueError(f"{error.filename} is a file, not a folder.") from error
     if target.is_dir():
         raise IsADirectoryError(errno.EISDIR, os.strerror(errno.EISDIR), str(target))
     if not all(os.access(path, os.W_OK) for path in (target.parent, target) if path.exists()):

@@ -45,7 +45,8 @@ def join_range(argv: Sequence[str]) -> list[str]:
     """Make one word of ``--data-range LOW HIGH``, since argparse cannot take one value or two."""
     words, rest = [], list(argv)
     while rest:
-        word, ends = rest.pop(0), []
+        word = rest.pop(0)
+        ends: list[str] = []
         while word == "--data-range" and rest and len(ends) < 2 and _is_numeric(rest[0]):
             ends.append(rest.pop(0))
         words.append(f"{word}={','.join(ends)}" if ends else word)

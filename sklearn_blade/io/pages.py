@@ -3,6 +3,7 @@
 import io
 import math
 import os
+from collections.abc import Sequence
 from contextlib import suppress
 from dataclasses import dataclass, replace
 from typing import Any, BinaryIO, TypeAlias
@@ -45,7 +46,9 @@ def check_length(file: BinaryIO, needed: int) -> None:
         raise Refusal(f"it is truncated: it has {length:,} bytes, and needs at least {needed:,}")
 
 
-def check_size(shapes: list[tuple[int, ...]], max_pixels: int | None, *, repeat: int = 1) -> None:
+def check_size(
+    shapes: Sequence[tuple[int, ...]], max_pixels: int | None, *, repeat: int = 1
+) -> None:
     """Refuse pages of these shapes, before any is decoded, if they are empty or too many pixels."""
     if not shapes or not repeat or any(min(shape) <= 0 for shape in shapes):
         raise Refusal("it holds no pixels")
@@ -74,11 +77,11 @@ def join(pages: Pages, metadata: Metadata) -> Contents:
     """Return one page as an image, like pages as a stack, and unlike ones as a list."""
     metadata = replace(metadata, channel_axis=-1 if any(p.ndim == 3 for p in pages) else None)
     if len(pages) == 1:
-        return np.require(pages[0], requirements="CW"), metadata
+        return np.require(pages[0], requirements=["C", "W"]), metadata
     if are_alike(pages):
         stack = np.empty((len(pages), *pages[0].shape), pages[0].dtype)
         return np.stack(pages, out=stack), metadata
-    return [np.require(page, requirements="CW") for page in pages], metadata
+    return [np.require(page, requirements=["C", "W"]) for page in pages], metadata
 
 
 def split(image: Any, channel_axis: ChannelAxis) -> Pages:

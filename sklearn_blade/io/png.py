@@ -63,6 +63,7 @@ def read(file: BinaryIO, kind: Format, max_pixels: int | None) -> Contents:
 def write(file: BinaryIO, draft: Draft) -> None:
     """Encode the pixels, and put the metadata's chunks after the header."""
     first = draft.pages[0]
+    data: bytes | bytearray
     if first.dtype != np.uint16:
         buffer = io.BytesIO()
         pillow.encode(buffer, draft)

@@ -59,10 +59,10 @@ def read(file: BinaryIO, kind: Format, max_pixels: int | None) -> Contents:
         first, imagej = listed[0], tiff.imagej_metadata
         shapes = [(page.imagelength, page.imagewidth, page.samplesperpixel) for page in listed]
         depth = max(page.imagedepth for page in listed)
-        # ImageJ lists only the first page of a very large stack; the others follow its pixels.
-        unlisted = len(listed) == 1 and first.is_contiguous and imagej is not None
-        count = int(imagej.get("images", 1)) if imagej and unlisted else 1
+        count = _count_run(tiff, first) if len(listed) == 1 else 1
         check_size(shapes, max_pixels, repeat=count * depth)
+        for tile in {(page.tilelength, page.tilewidth) for page in listed if page.is_tiled}:
+            check_size([tile], max_pixels)
         if count > 1:
             check_length(file, first.dataoffsets[0] + count * first.nbytes)
             blocks = [(first, tiff.asarray())]
@@ -111,6 +111,15 @@ def _list_pages(file: BinaryIO, tiff: Any) -> list[Any]:
     if not pages or struct.unpack(tiff.tiff.offsetformat, file.read(tiff.tiff.offsetsize))[0]:
         raise Refusal(f"it is truncated or damaged: page {len(pages) + 1} cannot be found")
     return [page for page in pages if not (page.is_reduced or page.is_mask)] or pages
+
+
+def _count_run(tiff: Any, page: Any) -> int:
+    """Count the pages of a stack that lists only its first, as ImageJ and MetaMorph may."""
+    if page.is_contiguous and tiff.is_imagej:
+        return int(tiff.imagej_metadata.get("images", 1))
+    if page.is_contiguous and page.size and (tiff.is_stk or tiff.is_shaped):
+        return math.prod(tiff.series[0].shape) // page.size
+    return 1
 
 
 def _decode(file: BinaryIO, page: Any) -> np.ndarray:
@@ -182,8 +191,8 @@ def _metadata(tiff: Any, first: Any, pages: Pages) -> Metadata:
         compressed=first.compression != COMPRESSION.NONE,
         last_is_data=first.extrasamples[-1:] == (EXTRASAMPLE.UNSPECIFIED,),
     )
-    if first.is_shaped and first.planarconfig == tifffile.PLANARCONFIG.SEPARATE:
-        tags = replace(tags, description="")  # It gives a shape with the channels first.
+    if first.is_shaped and first.shape != pages[0].shape:
+        tags = replace(tags, description="")  # It gives the shape as stored, not as returned.
     profile = None if first.photometric == PHOTOMETRIC.SEPARATED else _profile(first)
     return Metadata(icc_profile=profile, dpi=dpi, extras={"TIFF": tags})
 

@@ -68,7 +68,8 @@ def write_image(
         metadata = fit_metadata(metadata or Metadata(), pages[0], kind, losses)
         with atomic_write(path) as file:
             kind.codec.write(file, Draft(kind, image, pages, metadata, quality, losses))
+            # Before the file is replaced, for callers who have made the warning an error.
+            for loss in losses:
+                warnings.warn(f"{os.fspath(path)}: {loss}.", FormatWarning, stacklevel=2)
     except ValueError as error:
         raise ValueError(f"Cannot write {os.fspath(path)}: {str(error).rstrip('.')}.") from error
-    for loss in losses:
-        warnings.warn(f"{os.fspath(path)}: {loss}.", FormatWarning, stacklevel=2)

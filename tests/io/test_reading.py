@@ -72,6 +72,7 @@ def test_tiff_encodings(tmp_path, options, dtype):
         (GREY, {"photometric": "miniswhite"}, 255 - GREY),
         (GREY > 99, {"photometric": "miniswhite"}, GREY <= 99),
         (GREY, {"imagej": True, "colormap": np.full((3, 256), 65535, "uint16")}, GREY),
+        (np.stack([GREY] * 5), {"truncate": True}, np.stack([GREY] * 5)),
         (np.stack([GREY] * 5), {"imagej": True, "truncate": True}, np.stack([GREY] * 5)),
         (
             np.array([[[10, 20, 0, 51]]], "uint8"),

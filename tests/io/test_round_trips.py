@@ -198,6 +198,12 @@ def test_a_profile_that_cannot_stay_is_announced(tmp_path, name, shape):
     assert read_image(tmp_path / name, return_metadata=True)[1].icc_profile is None
 
 
+def test_a_warning_made_an_error_writes_nothing(tmp_path):
+    with pytest.raises(FormatWarning):
+        write_image(tmp_path / "a.jpg", noise(RGBA, "uint8"))
+    assert os.listdir(tmp_path) == []
+
+
 def test_labels_keep_their_values(tmp_path):
     write_image(tmp_path / "a.png", np.array([[0, 1, 300]]))
     np.testing.assert_array_equal(read_image(tmp_path / "a.png"), [[0, 1, 300]])
