@@ -1,15 +1,20 @@
 """Tests that take `backend` or `run` hold for every backend: they move data only by its rules."""
 
+from contextlib import nullcontext
+
 import numpy as np
 import pytest
+from support.cuda.stand_in import cupy_of_kind
 
 from sklearn_blade.arrays import to_host
 from sklearn_blade.backends import get_backend
 
 
-@pytest.fixture(params=["numpy", "numba"])
+@pytest.fixture(params=["numpy", "numba", "cupy-emulated", "cupy-device"])
 def backend(request):
-    return get_backend(request.param)
+    name, _, kind = request.param.partition("-")
+    with cupy_of_kind(kind) if kind else nullcontext():
+        yield get_backend(name)
 
 
 @pytest.fixture
