@@ -121,10 +121,12 @@ def _in_workers(
 
     backend = get_active_backend(prefer="threads")[0]
     cores = max(1, _available_cores() // n_workers)
+    if uses_threads := getattr(backend, "uses_threads", False):
+        function = _on_callers_gpu(function)
     tasks = map(joblib.delayed(_Task(function, cores)), items)
     return_as = "generator" if backend.supports_return_generator else "list"
     with ExitStack() as stack:
-        if getattr(backend, "uses_threads", False):
+        if uses_threads:
             stack.enter_context(threadpool_limits(cores))
         parallel = stack.enter_context(
             joblib.Parallel(n_workers, prefer="threads", return_as=return_as)
@@ -135,6 +137,22 @@ def _in_workers(
         # joblib runs ahead of a slow consumer without limit, so it is fed in waves.
         while wave := list(islice(tasks, _ITEMS_PER_WORKER * n_workers)):
             yield from list(parallel(wave))
+
+
+def _on_callers_gpu(function: Callable[[Item], Result]) -> Callable[[Item], Result]:
+    """Carry CuPy's current device and stream into other threads, which start on the defaults."""
+    if (cupy := sys.modules.get("cupy")) is None:
+        return function
+    try:
+        device, stream = cupy.cuda.runtime.getDevice(), cupy.cuda.get_current_stream()
+    except RuntimeError:  # CuPy imports without a GPU too.
+        return function
+
+    def call(item: Item) -> Result:
+        with cupy.cuda.Device(device), stream:
+            return function(item)
+
+    return call
 
 
 class _Task:

@@ -14,7 +14,7 @@ from types import ModuleType
 
 import numpy as np
 
-from sklearn_blade.arrays import Array
+from sklearn_blade.arrays import Array, to_host
 from sklearn_blade.backends import fluxes, warping
 from sklearn_blade.backends.features import Rule
 
@@ -35,7 +35,7 @@ class Backend(ABC):
 
     def asarray(self, array: Array) -> Array:
         """Move an array to where this backend computes."""
-        return self.xp.asarray(array)
+        return to_host(array) if self.xp is np else self.xp.asarray(array)
 
     def prepare(self, filters: Array) -> Array:
         """Lay out a host bank once; the result stands in for ``filters`` in any call."""

@@ -4,7 +4,7 @@ from typing import Any
 
 import numpy as np
 
-from ..arrays import Array, module_of, to_host
+from ..arrays import Array, module_of
 from ..backends import Backend
 from ..backends.warping import locate
 from ..images import Batch, Picture
@@ -67,7 +67,7 @@ def _read_flow(flow: Any, backend: Backend, picture: Picture) -> Array:
             f"flow has shape {flow.shape}, but {picture.name} has shape {picture.source.shape} "
             f"and needs {shape}, with (dx, dy) along the last axis, or one shift (dx, dy)."
         )
-    flow = backend.asarray(to_host(flow) if backend.xp is np else flow)
+    flow = backend.asarray(flow)
     dtype = np.float32 if np.can_cast(flow.dtype, np.float32) else np.float64
     return backend.xp.broadcast_to(flow.astype(dtype, copy=False), shape)
 

@@ -1,11 +1,12 @@
 """A trained solver as a plain value: its rate, its step and its bounds."""
 
+import sys
 from collections.abc import Iterator
 from dataclasses import dataclass, replace
 
 import numpy as np
 
-from sklearn_blade.arrays import Array
+from sklearn_blade.arrays import Array, on_device
 from sklearn_blade.backends import Backend, fluxes
 from sklearn_blade.model.loop import INTEGRATORS, march, schedule
 from sklearn_blade.model.rates import DirectRate, FluxRate, Rate
@@ -73,9 +74,11 @@ class Evolution(Value):
         """Return the ``(C, 2)`` range of a solution that starts with these extremes."""
         if self.bounds is None:
             return extremes
-        low, high = extremes.T
-        wider = np.minimum(low, self.bounds[0]), np.maximum(high, self.bounds[1])
-        return np.stack(wider, axis=1)
+        # Rounding to single precision must not widen the bounds.
+        bounds = np.array(self.bounds, np.float32)
+        widened = np.sign(bounds - np.array(self.bounds)) == (-1, 1)
+        low, high = np.where(widened, np.nextafter(bounds, bounds[::-1]), bounds)
+        return np.stack([np.minimum(extremes[:, 0], low), np.maximum(extremes[:, 1], high)], axis=1)
 
     def frames(
         self,
@@ -95,7 +98,10 @@ class Evolution(Value):
         limits = self.limits(extremes)
         limited = limiter and isinstance(self.rate, FluxRate)
         bounds = backend.asarray(limits) if limited else None
+        if on_device(start) and check_every > 1:
+            check_every = sys.maxsize  # A check would stall the GPU, so only the last is made.
 
+        @np.errstate(over="ignore", invalid="ignore")  # Divergence gets an error of its own.
         def step(index: int, u: Array, dt: float, spare: Array | None) -> Array:
             stage = u
             for share in INTEGRATORS[self.integrator]:
