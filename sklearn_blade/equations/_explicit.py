@@ -8,9 +8,6 @@ from numba import njit
 
 # "afn" and "arcp" let a division by a root become the CPU's reciprocal-root instruction.
 KERNEL: dict[str, Any] = {
-    "nogil": True,
-    "cache": True,
-    "error_model": "numpy",
     "fastmath": {"afn", "arcp", "contract", "ninf", "nsz", "nnan"},
 }
 

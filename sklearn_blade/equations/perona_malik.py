@@ -6,6 +6,7 @@ import numpy as np
 from numba import njit
 from numpy import float32
 
+from ..compiling import compiled
 from ._explicit import KERNEL, evolve, run
 from .base import Equation, check_number
 
@@ -46,6 +47,6 @@ def _flux(across: float32, before: float32, after: float32, sharpness: float32) 
     return across / (float32(1) + (sharpness * across) * across)
 
 
-@njit(**KERNEL)
+@compiled(**KERNEL)
 def _kernel(u: np.ndarray, gain: float, sharpness: float, n_steps: int) -> None:
     evolve(_flux, u, gain, sharpness, n_steps)

@@ -6,6 +6,7 @@ import numpy as np
 from numba import njit
 from numpy import float32
 
+from ..compiling import compiled
 from ._explicit import KERNEL, evolve, run
 from .base import Equation, check_number
 
@@ -48,6 +49,6 @@ def _flux(across: float32, before: float32, after: float32, floor: float32) -> f
     return across / np.sqrt(across * across + (minmod * minmod + floor))
 
 
-@njit(**KERNEL)
+@compiled(**KERNEL)
 def _kernel(u: np.ndarray, gain: float, floor: float, n_steps: int) -> None:
     evolve(_flux, u, gain, floor, n_steps)

@@ -1,7 +1,8 @@
 """Generated images: dead leaves, which resemble photographs, and patterns that do not."""
 
 import numpy as np
-from numba import njit
+
+from sklearn_blade.compiling import compiled
 
 _MIN_RADII = (1.0, 16.0)  # each image draws its own, so that some are busy and others calm
 _MAX_RADIUS = 192.0
@@ -48,7 +49,7 @@ def dead_leaves(
     return image if color else image[..., 0]
 
 
-@njit(nogil=True, cache=True)
+@compiled()
 def _paint(image: np.ndarray, leaves: np.ndarray, colors: np.ndarray, noise: np.ndarray) -> None:
     height, width, n_channels = image.shape
     for i in range(len(leaves)):
