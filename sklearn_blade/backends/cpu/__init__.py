@@ -1,17 +1,18 @@
 """The Numba backend: vectorised, fused over cache-sized tiles, and threaded."""
 
 import math
+from functools import cache
 from typing import Any
 
 import numpy as np
 
 from sklearn_blade.backends.base import Backend
 from sklearn_blade.backends.cpu import kernels
-from sklearn_blade.backends.cpu.filtering import PackedBank, pack, padded_size, strip_size
+from sklearn_blade.backends.cpu.filtering import PackedBank, tap_positions, zeroed_table
 from sklearn_blade.backends.cpu.gram import gram
 from sklearn_blade.backends.cpu.selection import pack_rule
 from sklearn_blade.backends.cpu.threads import run_together
-from sklearn_blade.backends.cpu.tiles import aligned, make_grid
+from sklearn_blade.backends.cpu.tiles import Grid, aligned, make_grid
 from sklearn_blade.backends.cpu.warp import warp
 from sklearn_blade.backends.features import Rule
 
@@ -28,30 +29,31 @@ class NumbaBackend(Backend):
         self.n_threads = n_threads
 
     def prepare(self, filters: Any) -> PackedBank:
-        """Pack the filters in strip order."""
-        return filters if isinstance(filters, PackedBank) else pack(filters)
+        """Pack the filters in groups of taps."""
+        return filters if isinstance(filters, PackedBank) else PackedBank(filters)
 
     def select(self, planes: np.ndarray, rule: Rule, *, luma: bool = False) -> np.ndarray:
         """Choose each pixel's or face's bucket."""
         planes, packed = _input(planes), pack_rule(rule)
         out = np.empty((1 + rule.faces, *planes.shape[1:]), np.int32)
-        self._run(kernels.select, planes, packed.reach, 0, packed, luma, out)
+        self._run(kernels.select, _grid(planes, packed.reach), planes, packed, luma, out)
         return out if rule.faces else out[0]
 
     def filter(self, planes: np.ndarray, filters: Any, buckets: np.ndarray) -> np.ndarray:
         """Filter with given buckets."""
         planes, bank = _input(planes), self.prepare(filters)
-        buckets, out = _buckets(buckets, planes, len(bank.taps)), np.empty(planes.shape, np.float32)
-        self._run(kernels.correlate, planes, _side(bank) // 2, bank.h, bank, buckets, out)
+        buckets, out = _buckets(buckets, planes, bank.count), np.empty(planes.shape, np.float32)
+        grid = _grid(planes, bank.reach)
+        self._run(kernels.correlate, grid, planes, bank.stencil(grid.pitch), buckets, out)
         return out
 
     def image_gradient(self, upstream: np.ndarray, filters: Any, buckets: np.ndarray) -> np.ndarray:
         """Apply the adjoint with respect to the planes."""
         upstream, bank = _input(upstream), self.prepare(filters)
-        buckets = _buckets(buckets, upstream, len(bank.taps))
+        buckets = _buckets(buckets, upstream, bank.count)
         out = np.zeros(upstream.shape, np.float32)
-        halo = _side(bank) // 2
-        _SERIAL._run(kernels.image_gradient, upstream, halo, bank.h, bank, buckets, out)
+        grid = _grid(upstream, bank.reach)
+        _SERIAL._run(kernels.image_gradient, grid, upstream, bank.stencil(grid.pitch), buckets, out)
         return out
 
     def filter_gradient(
@@ -60,12 +62,11 @@ class NumbaBackend(Backend):
         """Apply the adjoint with respect to the filters."""
         (count, h, w), upstream = shape, _input(upstream)
         planes, buckets = _input(planes, upstream.shape), _buckets(buckets, upstream, count)
-        size = padded_size(h, w)
-        out = aligned(count * size).reshape(count, size)
-        out[:] = 0
-        arguments = planes, buckets, (h, w, size), out
-        _SERIAL._run(kernels.filter_gradient, upstream, max(h, w) // 2, h, *arguments)
-        return out[:, : h * w].reshape(count, w, h).transpose(0, 2, 1)
+        grid = _grid(planes, max(h, w) // 2)
+        offsets = _all_positions(h, w) @ (grid.pitch, 1)
+        out = zeroed_table(count, len(offsets))
+        _SERIAL._run(kernels.filter_gradient, grid, upstream, planes, buckets, offsets, out)
+        return out[:, : h * w].reshape(shape)
 
     def gram(
         self, planes: np.ndarray, target: np.ndarray, buckets: np.ndarray, shape: tuple[int, ...]
@@ -95,10 +96,9 @@ class NumbaBackend(Backend):
         """Take the whole step on each tile while it is in cache."""
         planes, base, out = _step_arrays(planes, base, out)
         packed, bank = pack_rule(rule), self._bank_for(rule, filters)
-        halo = max(packed.reach, _side(bank) // 2)
-        self._run(
-            kernels.direct_step, planes, halo, bank.h, packed, luma, bank, float(dt), base, out
-        )
+        grid = _grid(planes, max(packed.reach, bank.reach))
+        arguments = packed, luma, bank.stencil(grid.pitch), float(dt), base, out
+        self._run(kernels.direct_step, grid, planes, *arguments)
         return out
 
     def flux_step(
@@ -119,26 +119,25 @@ class NumbaBackend(Backend):
         planes, base, out = _step_arrays(planes, base, out)
         packed, banks = pack_rule(rule), tuple(self._bank_for(rule, bank) for bank in filters)
         bounds = _input(np.empty((0, 2))) if bounds is None else _input(bounds, (len(planes), 2))
-        side = max(map(_side, banks))
-        arguments = packed, luma, banks, float(dt), base, bounds, out
-        self._run(kernels.flux_step, planes, max(packed.reach, side // 2) + 2, side, *arguments)
+        grid = _grid(planes, max(packed.reach, *(bank.reach for bank in banks)) + 2)
+        stencils = tuple(bank.stencil(grid.pitch) for bank in banks)
+        self._run(
+            kernels.flux_step, grid, planes, packed, luma, stencils, float(dt), base, bounds, out
+        )
         return out
 
     def _bank_for(self, rule: Rule, filters: Any) -> PackedBank:
         bank = self.prepare(filters)
         needed = rule.n_orientations * math.prod(len(edges) + 1 for edges in rule.edges)
-        if len(bank.taps) != needed:
-            raise ValueError(f"The rule has {needed} buckets, but the bank {len(bank.taps)}.")
+        if bank.count != needed:
+            raise ValueError(f"The rule has {needed} buckets, but the bank {bank.count}.")
         return bank
 
-    def _run(self, kernel: Any, planes: np.ndarray, halo: int, h: int, *arguments: Any) -> None:
-        channels, height, width = planes.shape
-        grid, tickets = make_grid(height, width, halo), np.zeros(1, np.int64)
-        size = (kernels.SELECT_PLANES + 2 * channels) * grid.plane_size
+    def _run(self, kernel: Any, grid: Grid, planes: np.ndarray, *arguments: Any) -> None:
+        tickets, size = np.zeros(1, np.int64), kernels.scratch_size(grid, len(planes))
 
         def work() -> None:
-            scratch = aligned(size + strip_size(grid.pitch, h))
-            kernel(grid, tickets, scratch, scratch[size:], planes, *arguments)
+            kernel(grid, tickets, aligned(size), planes, *arguments)
 
         run_together(work, min(self.n_threads, grid.n_tiles, planes.size // _PIXELS_PER_THREAD))
 
@@ -146,8 +145,13 @@ class NumbaBackend(Backend):
 _SERIAL = NumbaBackend(1)
 
 
-def _side(bank: PackedBank) -> int:
-    return max(bank.h, bank.w)
+@cache
+def _all_positions(h: int, w: int) -> np.ndarray:
+    return tap_positions(np.ones((h, w), bool))
+
+
+def _grid(planes: np.ndarray, halo: int) -> Grid:
+    return make_grid(planes.shape[1], planes.shape[2], halo)
 
 
 def _input(array: np.ndarray, shape: tuple | None = None, dtype: type = np.float32) -> np.ndarray:

@@ -1,111 +1,102 @@
-"""Filtering and its two adjoints, on one tile.
-
-The ``h`` rows under a filter are first interleaved into a *strip*, in which every pixel's patch is
-contiguous, column by column. A patch is then a vector load or two, whatever its shape.
-"""
+"""Filtering and its two adjoints, on one tile."""
 
 from typing import NamedTuple
 
 import numpy as np
 
-from sklearn_blade.backends.cpu.simd import (
-    LANES,
-    SHUFFLED_ROWS,
-    Pointer,
-    add_deinterleaved,
-    address,
-    dots16,
-    dots32,
-    interleave,
-    load,
-    store,
-)
-from sklearn_blade.backends.cpu.tiles import Tile, aligned
+from sklearn_blade.backends.cpu.lookups import GROUP, add_to_group, lookup, lookup_group
+from sklearn_blade.backends.cpu.simd import LANES, Pointer, Vector, address, load, splat, store
+from sklearn_blade.backends.cpu.tiles import aligned
 from sklearn_blade.backends.oracle import gains
-from sklearn_blade.compiling import stage
-
-_SLACK = 2 * LANES
-"""Columns of strip on either side of a row, for vectors that overrun it."""
+from sklearn_blade.compiling import inline, stage
 
 
-class PackedBank(NamedTuple):
-    """Filters in strip order, padded to whole vectors.
+class Stencil(NamedTuple):
+    """A packed bank, with each tap's offset in a tile's plane."""
 
-    In ``taps``, unlike ``plain``, the centre holds the filter's sum, and ``mask`` marks the other
-    taps, which act on differences from the centre pixel. A zero-sum filter then gives exactly zero
-    on a flat area.
+    taps: np.ndarray
+    gains: np.ndarray
+    offsets: np.ndarray
+
+
+class PackedBank:
+    """Filters as their sums, and the other taps that are in use, in whole groups.
+
+    Those taps act on differences from the centre pixel, so that a zero-sum filter gives exactly
+    zero on a flat area. ``gains`` is empty if every filter sums to zero.
     """
 
-    plain: np.ndarray
-    taps: np.ndarray
-    mask: np.ndarray
-    h: int
-    w: int
+    def __init__(self, filters: np.ndarray) -> None:
+        self.count, h, w = filters.shape
+        self.reach, used = max(h, w) // 2, filters.any(axis=0)
+        used[(h - 1) // 2, (w - 1) // 2] = False
+        self._positions = tap_positions(used)
+        self.taps = zeroed_table(self.count, len(self._positions))
+        self.taps[:, : used.sum()] = filters[:, used]
+        sums = gains(filters).astype(np.float32)
+        self.gains = sums if sums.any() else sums[:0]
+
+    def stencil(self, pitch: int) -> Stencil:
+        """Place the taps on planes of this pitch."""
+        return Stencil(self.taps, self.gains, self._positions @ (pitch, 1))
 
 
-def padded_size(h: int, w: int) -> int:
-    """Return the number of floats that one packed filter takes."""
-    return -(-h * w // LANES) * LANES
+def tap_positions(used: np.ndarray) -> np.ndarray:
+    """Return each marked tap's row and column from the centre, padded to whole groups."""
+    found = np.argwhere(used) - (np.array(used.shape) - 1) // 2
+    return np.concatenate([found, np.zeros((-len(found) % GROUP, 2), np.intp)])
 
 
-def pack(filters: np.ndarray) -> PackedBank:
-    """Lay out ``(K, h, w)`` filters for the kernels."""
-    count, h, w = filters.shape
-    size, centre = padded_size(h, w), (w - 1) // 2 * h + (h - 1) // 2
-    plain, taps = aligned(2 * count * size).reshape(2, count, size)
-    plain[:, : h * w] = filters.transpose(0, 2, 1).reshape(count, -1)
-    plain[:, h * w :] = 0
-    taps[:] = plain
-    taps[:, centre] = gains(filters)
-    mask = np.zeros(size, np.float32)
-    mask[: h * w] = np.arange(h * w) != centre
-    return PackedBank(plain, taps, mask, h, w)
-
-
-def strip_size(pitch: int, h: int) -> int:
-    """Return the number of floats that one row's strip takes."""
-    return (pitch + _SLACK) * h
+def zeroed_table(count: int, size: int) -> np.ndarray:
+    """Return room for ``count`` filters of ``size`` taps."""
+    table = aligned(count * size).reshape(count, size)
+    table[:] = 0
+    return table
 
 
 @stage
-def _fill_strip(strip: Pointer, rows: Pointer, pitch: int, h: int) -> None:
-    if SHUFFLED_ROWS[0] <= h <= SHUFFLED_ROWS[1]:
-        for x in range(0, pitch + _SLACK, LANES):
-            interleave(strip + x * h, rows + x, pitch, h)
-    else:
-        for x in range(pitch + _SLACK):
-            for r in range(h):
-                strip[x * h + r] = rows[r * pitch + x]
-
-
-@stage
-def filter_tile(
+def filter_span(
     result: Pointer,
     u: Pointer,
+    channels: int,
+    size: int,
     buckets: Pointer,
-    bank: PackedBank,
+    bank: Stencil,
     scale: float,
-    tile: Tile,
-    before: int,
-    after: int,
-    strip: Pointer,
+    start: int,
+    stop: int,
 ) -> None:
-    """Set ``result = scale * BLADE(u)`` on the tile, widened by ``before`` and ``after`` pixels."""
-    taps, size, mask, h = address(bank.taps), len(bank.mask), address(bank.mask), bank.h
-    for row in range(-before * tile.pitch, (tile.rows + after) * tile.pitch, tile.pitch):
-        _fill_strip(strip, u + (row - (h - 1) // 2 * tile.pitch), tile.pitch, h)
-        first, last = tile.halo - before, tile.halo + tile.columns + after
-        patches, chosen, centres = strip + -((bank.w - 1) // 2) * h, buckets + row, u + row
-        for k in range(0, size, 2 * LANES):
-            part, marks, pair = taps + k, mask + k, k + LANES < size
-            for x in range(first, last, LANES):
-                patch = patches + (x * h + k)
-                if pair:
-                    total = dots32(part, size, chosen + x, patch, h, centres + x, marks)
-                else:
-                    total = dots16(part, size, chosen + x, patch, h, centres + x, marks)
-                total = scale * total
-                store(result + (row + x), total + load(result + (row + x)) if k else total)
+    """Set ``result = scale * BLADE(u)``. Three channels share one lookup."""
+    if channels == 3:
+        for i in range(start, stop, LANES):
+            red, green, blue = _filter(u + i, size, buckets + i, bank)
+            store(result + i, scale * red)
+            store(result + (size + i), scale * green)
+            store(result + (2 * size + i), scale * blue)
+    else:
+        for channel in range(channels):
+            plane, target = u + channel * size, result + channel * size
+            for i in range(start, stop, LANES):
+                store(target + i, scale * _filter(plane + i, np.intp(0), buckets + i, bank)[0])
+
+
+@inline
+def _filter(
+    u: Pointer, size: int, buckets: Pointer, bank: Stencil
+) -> tuple[Vector, Vector, Vector]:
+    """Filter three planes; the compiler drops the work for any result that is not used."""
+    v, w, n_taps = u + size, u + 2 * size, len(bank.offsets)
+    u0, v0, w0 = load(u), load(v), load(w)
+    gain = lookup(address(bank.gains), buckets) if len(bank.gains) else splat(0)
+    first, second, third = gain * u0, gain * v0, gain * w0
+    for group in range(0, n_taps, GROUP):
+        taps = lookup_group(address(bank.taps) + group, n_taps, buckets)
+        offsets = address(bank.offsets) + group
+        for k in range(GROUP):
+            first += taps[k] * (load(u + offsets[k]) - u0)
+            second += taps[k] * (load(v + offsets[k]) - v0)
+            third += taps[k] * (load(w + offsets[k]) - w0)
+    return first, second, third
 
 
 @stage
@@ -114,23 +105,16 @@ def add_filter_gradient(
     u: Pointer,
     upstream: Pointer,
     buckets: Pointer,
-    width: int,
-    shape: tuple[int, int, int],
-    tile: Tile,
-    strip: Pointer,
+    offsets: np.ndarray,
+    stop: int,
+    products: Pointer,
 ) -> None:
-    """Add each patch, times its upstream value, to its bucket's packed sum.
-
-    ``upstream`` and ``buckets`` point at the tile's corner in images of this ``width``.
-    """
-    h, w, size = shape
-    for y in range(tile.rows):
-        _fill_strip(strip, u + (y - (h - 1) // 2) * tile.pitch, tile.pitch, h)
-        for k in range(0, size, LANES):
-            patches = strip + ((tile.halo - (w - 1) // 2) * h + k)
-            for x in range(tile.columns):
-                total = sums + (buckets[y * width + x] * size + k)
-                store(total, load(total) + upstream[y * width + x] * load(patches + x * h))
+    """Add each patch, times its upstream value, to its bucket's sums."""
+    for i in range(0, stop, LANES):
+        for group in range(0, len(offsets), GROUP):
+            for k in range(GROUP):
+                store(products + k * LANES, load(upstream + i) * load(u + (i + offsets[group + k])))
+            add_to_group(sums + group, len(offsets), buckets + i, products)
 
 
 @stage
@@ -138,28 +122,30 @@ def add_image_gradient(
     result: Pointer,
     upstream: Pointer,
     buckets: Pointer,
-    width: int,
-    bank: PackedBank,
-    tile: Tile,
-    strip: Pointer,
+    bank: Stencil,
+    stop: int,
+    pitch: int,
+    products: Pointer,
 ) -> None:
     """Add each pixel's filter, times its upstream value, to the patch that it read."""
-    taps, size, h = address(bank.plain), len(bank.mask), bank.h
-    for y in range(tile.rows):
-        for k in range(0, (tile.pitch + _SLACK) * h, LANES):
-            store(strip + k, 0)
-        patches = strip + (tile.halo - (bank.w - 1) // 2) * h
-        # Visiting every eighth pixel keeps a load from waiting on a store that it overlaps.
-        for phase in range(8):
-            for k in range(0, size, LANES):
-                for x in range(phase, tile.columns, 8):
-                    patch, tap = patches + (x * h + k), taps + (buckets[y * width + x] * size + k)
-                    store(patch, load(patch) + upstream[y * width + x] * load(tap))
-        rows = result + (y - (h - 1) // 2) * tile.pitch
-        if SHUFFLED_ROWS[0] <= h <= SHUFFLED_ROWS[1]:
-            for x in range(0, tile.pitch, LANES):
-                add_deinterleaved(strip + x * h, rows + x, tile.pitch, h)
-        else:
-            for x in range(tile.pitch):
-                for r in range(h):
-                    rows[r * tile.pitch + x] += strip[x * h + r]
+    n_taps = len(bank.offsets)
+    if len(bank.gains):
+        for i in range(0, stop, LANES):
+            gain = lookup(address(bank.gains), buckets + i)
+            store(result + i, load(result + i) + gain * load(upstream + i))
+    for row in range(0, stop, pitch):
+        for group in range(0, n_taps, GROUP):
+            # A row of products for each tap first: adding them at once, at overlapping
+            # offsets, would make every load wait for the store before it.
+            for x in range(pitch // LANES):
+                i, total = row + x * LANES, splat(0)
+                taps = lookup_group(address(bank.taps) + group, n_taps, buckets + i)
+                for k in range(GROUP):
+                    product = taps[k] * load(upstream + i)
+                    store(products + (k * pitch + x * LANES), product)
+                    total += product
+                store(result + i, load(result + i) - total)
+            for k in range(GROUP):
+                target = result + (row + bank.offsets[group + k])
+                for x in range(0, pitch, LANES):
+                    store(target + x, load(target + x) + load(products + (k * pitch + x)))

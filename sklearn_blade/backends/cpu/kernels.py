@@ -3,15 +3,16 @@
 import numpy as np
 
 from sklearn_blade.backends.cpu.filtering import (
-    PackedBank,
+    Stencil,
     add_filter_gradient,
     add_image_gradient,
-    filter_tile,
+    filter_span,
 )
-from sklearn_blade.backends.cpu.selection import WORK_PLANES, PackedRule, select_tile
+from sklearn_blade.backends.cpu.selection import WORK_PLANES, PackedRule, select_span
 from sklearn_blade.backends.cpu.simd import (
     FLUSH_DENORMALS,
     LANES,
+    Pointer,
     address,
     as_integers,
     load,
@@ -20,6 +21,8 @@ from sklearn_blade.backends.cpu.simd import (
 )
 from sklearn_blade.backends.cpu.tiles import (
     Grid,
+    Tile,
+    clear_sides,
     first_plane,
     fold_tile,
     next_tile,
@@ -27,10 +30,33 @@ from sklearn_blade.backends.cpu.tiles import (
     write_tile,
 )
 from sklearn_blade.backends.cpu.updates import add_divergence, add_limited_divergence, close_borders
-from sklearn_blade.compiling import kernel
+from sklearn_blade.compiling import kernel, stage
 
-SELECT_PLANES = 2 + WORK_PLANES
-"""Scratch planes that the kernels which select need, besides two for each channel."""
+
+def scratch_size(grid: Grid, channels: int) -> int:
+    """Return the floats that any kernel needs: two planes of buckets, the image, and work."""
+    return (2 + channels + max(WORK_PLANES + channels, 2 + 2 * channels)) * grid.plane_size
+
+
+@stage
+def _layout(scratch: np.ndarray, grid: Grid, channels: int) -> tuple[Pointer, Pointer, Pointer]:
+    buckets = first_plane(scratch, grid)
+    u = buckets + 2 * grid.plane_size
+    return as_integers(buckets), u, u + channels * grid.plane_size
+
+
+@stage
+def _read_planes(u: Pointer, planes: np.ndarray, grid: Grid, tile: Tile) -> None:
+    for c in range(len(planes)):
+        image = address(planes) + c * grid.height * grid.width
+        read_tile(u + c * grid.plane_size, image, grid, tile)
+
+
+@stage
+def _write_planes(u: Pointer, planes: np.ndarray, grid: Grid, tile: Tile) -> None:
+    for c in range(len(planes)):
+        image = address(planes) + c * grid.height * grid.width
+        write_tile(u + c * grid.plane_size, image, grid, tile)
 
 
 @kernel
@@ -38,7 +64,6 @@ def select(
     grid: Grid,
     tickets: np.ndarray,
     scratch: np.ndarray,
-    strip: np.ndarray,
     planes: np.ndarray,
     rule: PackedRule,
     luma: bool,
@@ -46,16 +71,14 @@ def select(
 ) -> None:
     """Write the buckets, ``(1, H, W)`` or ``(2, H, W)``."""
     mode = set_float_mode(FLUSH_DENORMALS)
-    size, area, channels = grid.plane_size, grid.height * grid.width, len(planes)
-    buckets = first_plane(scratch, grid)
-    work, u = buckets + 2 * size, buckets + SELECT_PLANES * size
+    size, channels = grid.plane_size, len(planes)
+    buckets, u, work = _layout(scratch, grid, channels)
     tile = next_tile(grid, tickets)
     while tile.rows > 0:
-        for c in range(channels):
-            read_tile(u + c * size, address(planes) + c * area, grid, tile)
-        select_tile(buckets, u, channels, luma, rule, tile, np.intp(0), np.intp(0), work, size)
-        for axis in range(len(out)):
-            write_tile(as_integers(buckets + axis * size), address(out) + axis * area, grid, tile)
+        _read_planes(u, planes, grid, tile)
+        start, stop = np.intp(0), tile.rows * tile.pitch
+        select_span(buckets, u, channels, size, luma, rule, tile.pitch, start, stop, work)
+        _write_planes(buckets, out, grid, tile)
         tile = next_tile(grid, tickets)
     set_float_mode(mode)
 
@@ -65,24 +88,21 @@ def correlate(
     grid: Grid,
     tickets: np.ndarray,
     scratch: np.ndarray,
-    strip: np.ndarray,
     planes: np.ndarray,
-    bank: PackedBank,
+    bank: Stencil,
     chosen: np.ndarray,
     out: np.ndarray,
 ) -> None:
     """Filter with given buckets."""
     mode = set_float_mode(FLUSH_DENORMALS)
-    size, area, none = grid.plane_size, grid.height * grid.width, np.intp(0)
-    u = first_plane(scratch, grid)
-    buckets, result = as_integers(u + size), u + 2 * size
+    size, channels = grid.plane_size, len(planes)
+    buckets, u, work = _layout(scratch, grid, channels)
     tile = next_tile(grid, tickets)
     while tile.rows > 0:
+        _read_planes(u, planes, grid, tile)
         read_tile(buckets, address(chosen), grid, tile)
-        for c in range(len(planes)):
-            read_tile(u, address(planes) + c * area, grid, tile)
-            filter_tile(result, u, buckets, bank, 1.0, tile, none, none, address(strip))
-            write_tile(result, address(out) + c * area, grid, tile)
+        filter_span(work, u, channels, size, buckets, bank, 1.0, np.intp(0), tile.rows * tile.pitch)
+        _write_planes(work, out, grid, tile)
         tile = next_tile(grid, tickets)
     set_float_mode(mode)
 
@@ -92,23 +112,26 @@ def image_gradient(
     grid: Grid,
     tickets: np.ndarray,
     scratch: np.ndarray,
-    strip: np.ndarray,
     upstream: np.ndarray,
-    bank: PackedBank,
+    bank: Stencil,
     chosen: np.ndarray,
     out: np.ndarray,
 ) -> None:
     """Add the adjoint with respect to the image to ``out``. Tiles overlap: one thread only."""
     mode = set_float_mode(FLUSH_DENORMALS)
-    area, result = grid.height * grid.width, first_plane(scratch, grid)
+    size, area = grid.plane_size, grid.height * grid.width
+    buckets, weights, result = _layout(scratch, grid, np.intp(1))
+    margin = (grid.halo + 1) * grid.pitch
     tile = next_tile(grid, tickets)
     while tile.rows > 0:
-        corner = tile.top * grid.width + tile.left
+        stop = tile.rows * tile.pitch
+        read_tile(buckets, address(chosen), grid, tile)
         for c in range(len(upstream)):
-            for i in range(0, grid.plane_size, LANES):
-                store(address(scratch) + i, 0)
-            weights, buckets = address(upstream) + (c * area + corner), address(chosen) + corner
-            add_image_gradient(result, weights, buckets, grid.width, bank, tile, address(strip))
+            read_tile(weights, address(upstream) + c * area, grid, tile)
+            clear_sides(weights, tile)
+            for i in range(-margin, stop + margin, LANES):
+                store(result + i, 0)
+            add_image_gradient(result, weights, buckets, bank, stop, tile.pitch, result + size)
             fold_tile(result, address(out) + c * area, grid, tile)
         tile = next_tile(grid, tickets)
     set_float_mode(mode)
@@ -119,25 +142,25 @@ def filter_gradient(
     grid: Grid,
     tickets: np.ndarray,
     scratch: np.ndarray,
-    strip: np.ndarray,
     upstream: np.ndarray,
     planes: np.ndarray,
     chosen: np.ndarray,
-    shape: tuple[int, int, int],
+    offsets: np.ndarray,
     out: np.ndarray,
 ) -> None:
     """Add the adjoint with respect to the packed filters to ``out``. One thread only."""
     mode = set_float_mode(FLUSH_DENORMALS)
-    area, u = grid.height * grid.width, first_plane(scratch, grid)
+    size, area = grid.plane_size, grid.height * grid.width
+    buckets, u, weights = _layout(scratch, grid, np.intp(1))
     tile = next_tile(grid, tickets)
     while tile.rows > 0:
-        corner = tile.top * grid.width + tile.left
+        stop = tile.rows * tile.pitch
+        read_tile(buckets, address(chosen), grid, tile)
         for c in range(len(planes)):
             read_tile(u, address(planes) + c * area, grid, tile)
-            weights, buckets = address(upstream) + (c * area + corner), address(chosen) + corner
-            add_filter_gradient(
-                address(out), u, weights, buckets, grid.width, shape, tile, address(strip)
-            )
+            read_tile(weights, address(upstream) + c * area, grid, tile)
+            clear_sides(weights, tile)
+            add_filter_gradient(address(out), u, weights, buckets, offsets, stop, weights + size)
         tile = next_tile(grid, tickets)
     set_float_mode(mode)
 
@@ -147,33 +170,29 @@ def direct_step(
     grid: Grid,
     tickets: np.ndarray,
     scratch: np.ndarray,
-    strip: np.ndarray,
     planes: np.ndarray,
     rule: PackedRule,
     luma: bool,
-    bank: PackedBank,
+    bank: Stencil,
     dt: float,
     base: np.ndarray,
     out: np.ndarray,
 ) -> None:
     """Select, filter and add to ``base``, which is empty to mean ``planes``."""
     mode = set_float_mode(FLUSH_DENORMALS)
-    size, area, channels, none = grid.plane_size, grid.height * grid.width, len(planes), np.intp(0)
-    buckets = first_plane(scratch, grid)
-    work, u = buckets + 2 * size, buckets + SELECT_PLANES * size
+    size, channels = grid.plane_size, len(planes)
+    buckets, u, work = _layout(scratch, grid, channels)
     tile = next_tile(grid, tickets)
     while tile.rows > 0:
+        _read_planes(u, planes, grid, tile)
+        start, stop = np.intp(0), tile.rows * tile.pitch
+        select_span(buckets, u, channels, size, luma, rule, tile.pitch, start, stop, work)
+        filter_span(work, u, channels, size, buckets, bank, dt, start, stop)
+        _read_planes(u, base, grid, tile)
         for c in range(channels):
-            read_tile(u + c * size, address(planes) + c * area, grid, tile)
-        select_tile(buckets, u, channels, luma, rule, tile, none, none, work, size)
-        for c in range(channels):
-            own = u + c * size
-            filter_tile(work, own, as_integers(buckets), bank, dt, tile, none, none, address(strip))
-            if len(base):
-                read_tile(own, address(base) + c * area, grid, tile)
-            for i in range(0, tile.rows * tile.pitch, LANES):
-                store(work + i, load(own + i) + load(work + i))
-            write_tile(work, address(out) + c * area, grid, tile)
+            for i in range(c * size, c * size + stop, LANES):
+                store(u + i, load(u + i) + load(work + i))
+        _write_planes(u, out, grid, tile)
         tile = next_tile(grid, tickets)
     set_float_mode(mode)
 
@@ -183,11 +202,10 @@ def flux_step(
     grid: Grid,
     tickets: np.ndarray,
     scratch: np.ndarray,
-    strip: np.ndarray,
     planes: np.ndarray,
     rule: PackedRule,
     luma: bool,
-    banks: tuple[PackedBank, PackedBank],
+    banks: tuple[Stencil, Stencil],
     dt: float,
     base: np.ndarray,
     bounds: np.ndarray,
@@ -195,30 +213,27 @@ def flux_step(
 ) -> None:
     """Select, filter, limit unless ``bounds`` is empty, and add the divergence to ``base``."""
     mode = set_float_mode(FLUSH_DENORMALS)
-    size, area, channels = grid.plane_size, grid.height * grid.width, len(planes)
-    buckets = first_plane(scratch, grid)
-    work, u = buckets + 2 * size, buckets + SELECT_PLANES * size
-    flux_x, flux_y, accept, release = work, work + size, work + 2 * size, work + 3 * size
-    # A pixel's neighbours decide their shares from all of their own faces.
-    before, after = np.intp(2), np.intp(1)
+    size, channels = grid.plane_size, len(planes)
+    buckets, u, work = _layout(scratch, grid, channels)
+    accept, release = work + 2 * channels * size, work + (2 * channels + 1) * size
     tile = next_tile(grid, tickets)
     while tile.rows > 0:
+        _read_planes(u, planes, grid, tile)
+        # A pixel's neighbours decide their shares from all of their own faces.
+        start, stop = -2 * tile.pitch, (tile.rows + 1) * tile.pitch
+        select_span(buckets, u, channels, size, luma, rule, tile.pitch, start, stop, work)
+        for axis in range(2):
+            flux, chosen = work + axis * channels * size, buckets + axis * size
+            filter_span(flux, u, channels, size, chosen, banks[axis], dt, start, stop)
+        _read_planes(u, base, grid, tile)
         for c in range(channels):
-            read_tile(u + c * size, address(planes) + c * area, grid, tile)
-        select_tile(buckets, u, channels, luma, rule, tile, before, after, work, size)
-        for c in range(channels):
-            own = u + c * size
-            for axis in range(2):
-                flux, chosen = work + axis * size, as_integers(buckets + axis * size)
-                filter_tile(flux, own, chosen, banks[axis], dt, tile, before, after, address(strip))
+            own, flux_x, flux_y = u + c * size, work + c * size, work + (channels + c) * size
             close_borders(flux_x, flux_y, grid, tile)
-            if len(base):
-                read_tile(own, address(base) + c * area, grid, tile)
             if len(bounds):
                 low, high = bounds[c, 0], bounds[c, 1]
-                add_limited_divergence(own, own, flux_x, flux_y, tile, low, high, accept, release)
+                add_limited_divergence(own, flux_x, flux_y, tile, low, high, accept, release)
             else:
-                add_divergence(own, own, flux_x, flux_y, tile)
-            write_tile(own, address(out) + c * area, grid, tile)
+                add_divergence(own, flux_x, flux_y, tile)
+        _write_planes(u, out, grid, tile)
         tile = next_tile(grid, tickets)
     set_float_mode(mode)

@@ -6,7 +6,7 @@ from llvmlite import ir
 from numba import types
 from numba.extending import intrinsic
 
-from sklearn_blade.backends.cpu.simd import _INT, LANES, _load, _shuffle, _vector
+from sklearn_blade.backends.cpu.emit import INT, LANES, Lanes, floats, read, shuffle
 from sklearn_blade.backends.warping import REACH, pair_offsets
 
 _HALF = LANES // 2
@@ -22,14 +22,14 @@ def read_pairs(_: Any, centre: Any, pitch: Any) -> Any:
 
     Rows are read eight values at a time, and so beyond the patch's right side.
     """
-    result = types.UniTuple(_vector, 4)
+    result = types.UniTuple(Lanes(), 4)
 
     def emit(context: Any, builder: Any, signature: Any, args: Any) -> Any:
         (centre, pitch), starts = args, range(0, 4 * LANES, _HALF)
         taps = [(sign * row, sign * column) for sign in (1, -1) for row, column in PAIR_LANES]
         halves = [_gather(builder, centre, pitch, taps[k : k + _HALF]) for k in starts]
         lanes = list(range(LANES))
-        vectors = [_shuffle(builder, halves[k], halves[k + 1], lanes) for k in (0, 2, 4, 6)]
+        vectors = [shuffle(builder, halves[k], halves[k + 1], lanes) for k in (0, 2, 4, 6)]
         return context.make_tuple(builder, result, vectors)
 
     return result(centre, types.intp), emit
@@ -37,13 +37,13 @@ def read_pairs(_: Any, centre: Any, pitch: Any) -> Any:
 
 def _gather(builder: Any, centre: Any, pitch: Any, taps: list[tuple[int, int]]) -> Any:
     """Assemble half a vector from ``(row, column)`` offsets, with one load for each row."""
-    kind = ir.VectorType(ir.FloatType(), _HALF)
+    kind = floats(_HALF)
     half = ir.Constant(kind, ir.Undefined)
     for row in sorted({i for i, _ in taps}):
         left = min(j for i, j in taps if i == row)
         start = builder.add(builder.mul(pitch, pitch.type(row)), pitch.type(left))
         lanes = [_HALF + j - left if i == row else lane for lane, (i, j) in enumerate(taps)]
-        half = _shuffle(builder, half, _load(builder, centre, start, kind), lanes)
+        half = shuffle(builder, half, read(builder, centre, start, kind), lanes)
     return half
 
 
@@ -52,13 +52,13 @@ def totals(_: Any, vectors: Any) -> Any:
     """Add up the lanes of each of sixteen consecutive vectors."""
 
     def emit(context: Any, builder: Any, signature: Any, args: Any) -> Any:
-        parts = [_load(builder, args[0], _INT(k * LANES)) for k in range(LANES)]
+        parts = [read(builder, args[0], INT(k * LANES), floats()) for k in range(LANES)]
         even, odd = (list(range(start, 2 * LANES, 2)) for start in (0, 1))
         while len(parts) > 1:
             parts = [
-                builder.fadd(_shuffle(builder, a, b, even), _shuffle(builder, a, b, odd))
+                builder.fadd(shuffle(builder, a, b, even), shuffle(builder, a, b, odd))
                 for a, b in zip(parts[::2], parts[1::2], strict=True)
             ]
         return parts[0]
 
-    return _vector(vectors), emit
+    return Lanes()(vectors), emit

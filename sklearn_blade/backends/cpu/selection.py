@@ -10,16 +10,15 @@ from sklearn_blade.backends.cpu.simd import (
     WIDE,
     Pointer,
     Vector,
-    as_integers,
+    address,
+    count_below,
     load,
     load_wide,
-    splat,
     splat_wide,
     sqrt,
     store,
     where,
 )
-from sklearn_blade.backends.cpu.tiles import Tile
 from sklearn_blade.backends.features import (
     FACE_FEATURES,
     LUMA,
@@ -33,7 +32,8 @@ from sklearn_blade.backends.features import (
 from sklearn_blade.compiling import inline, stage
 
 WORK_PLANES = 6
-"""Scratch planes that `select_tile` needs for the tensor and its half-smoothed copy."""
+"""Scratch planes that `select_span` needs for the tensor and its half-smoothed copy,
+besides one for each channel."""
 
 
 class PackedRule(NamedTuple):
@@ -53,8 +53,10 @@ class PackedRule(NamedTuple):
 @lru_cache(maxsize=64)
 def pack_rule(rule: Rule) -> PackedRule:
     """Work out a rule's Gaussians and thresholds."""
-    edges = [*rule.edges, *[()] * (len(FACE_FEATURES) - len(rule.edges))]
-    edges[0] = np.copysign(np.square(edges[0]), edges[0])  # This saves a square root.
+    edges = [*rule.edges, *[np.empty(0)] * (len(FACE_FEATURES) - len(rule.edges))]
+    # Restate strength and coherence in terms of the eigenvalues, which saves the square roots.
+    ratios = 2 / (1 + np.maximum(edges[1], -0.5, dtype=float)) - 1
+    edges[0], edges[1] = edges[0] * abs(edges[0]), -ratios * abs(ratios)
     return PackedRule(
         rule.faces,
         selection_reach(rule),
@@ -69,25 +71,20 @@ def pack_rule(rule: Rule) -> PackedRule:
 
 
 @stage
-def select_tile(
+def select_span(
     buckets: Pointer,
     u: Pointer,
     channels: int,
+    size: int,
     luma: bool,
     rule: PackedRule,
-    tile: Tile,
-    before: int,
-    after: int,
+    pitch: int,
+    start: int,
+    stop: int,
     work: Pointer,
-    size: int,
 ) -> None:
-    """Fill one plane of buckets, or two for faces, on the tile widened by some rows.
-
-    The planes of ``u`` must be followed by as many spare ones.
-    """
-    pitch, tensor, half, guide = tile.pitch, work, work + 3 * size, u + channels * size
-    # Filtering may overrun the last row by a vector, and must find valid buckets there.
-    start, stop = -before * pitch, (tile.rows + after) * pitch + LANES
+    """Fill one plane of buckets, or two for faces, from ``start`` to ``stop``."""
+    tensor, half, guide = work, work + 3 * size, work + WORK_PLANES * size
     first, last = start - rule.tensor_reach * pitch, stop + rule.tensor_reach * pitch
     if luma and channels == 3:
         for i in range(first - pitch, last + pitch, LANES):
@@ -100,16 +97,18 @@ def select_tile(
             _sharpen(guide + channel * size, half, rule.sharpen, np.intp(1), first, last)
         u = guide
     _cell_tensor(tensor, u, channels, pitch, first, last - pitch, size)
-    for axis in range(1 + rule.faces):
-        along, across = (pitch, 1) if axis else (1, pitch)
-        extra = axis * (len(rule.along) // 2) * pitch
-        for i in range(start - extra, stop + extra, WIDE):
-            xx, yy, xy = _smooth(tensor + i, rule.across, across, size)
-            store(half + (axis * size + i), xx)
-            store(half + ((1 - axis) * size + i), yy)
-            store(half + (2 * size + i), xy)
-        plane = as_integers(buckets + axis * size)
-        _quantise(plane, half, u, channels, rule, along, start, stop, size)
+    # A few rows at a time, so that the half-smoothed tensor stays in the nearest cache.
+    for band in range(start, stop, 4 * pitch):
+        count = min(4 * pitch, stop - band)
+        for axis in range(1 + rule.faces):
+            down, right = (rule.along, rule.across) if axis else (rule.across, rule.along)
+            for i in range(0, count, WIDE):
+                xx, yy, xy = _smooth(tensor + (band + i), down, pitch, size)
+                store(half + (axis * size + i), xx)
+                store(half + ((1 - axis) * size + i), yy)
+                store(half + (2 * size + i), xy)
+            plane, along = buckets + (axis * size + band), pitch if axis else 1
+            _quantise(plane, half, right, u + band, channels, size, rule, along, count)
 
 
 @stage
@@ -126,11 +125,12 @@ def _sharpen(result: Pointer, u: Pointer, amount: float, step: int, start: int, 
 def _cell_tensor(
     tensor: Pointer, u: Pointer, channels: int, pitch: int, start: int, stop: int, size: int
 ) -> None:
-    for i in range(start, stop, LANES):
-        xx = yy = xy = splat(0)
+    for i in range(start, stop, WIDE):
+        xx = yy = xy = splat_wide(0)
         for channel in range(channels):
             cell = u + (channel * size + i)
-            a, b, c, d = load(cell), load(cell + 1), load(cell + pitch), load(cell + (pitch + 1))
+            a, b = load_wide(cell), load_wide(cell + 1)
+            c, d = load_wide(cell + pitch), load_wide(cell + (pitch + 1))
             top, bottom, left, right = b - a, d - c, c - a, d - b
             xx += top * top + bottom * bottom
             yy += left * left + right * right
@@ -145,65 +145,76 @@ def _smooth(
     tensor: Pointer, taps: np.ndarray, stride: int, size: int
 ) -> tuple[Vector, Vector, Vector]:
     cell = tensor + -(len(taps) // 2) * stride
-    xx = yy = xy = splat_wide(0)
-    for k in range(len(taps)):
+    xx, yy = taps[0] * load_wide(cell), taps[0] * load_wide(cell + size)
+    xy = taps[0] * load_wide(cell + 2 * size)
+    for k in range(1, len(taps)):
+        cell = cell + stride
         xx += taps[k] * load_wide(cell)
         yy += taps[k] * load_wide(cell + size)
         xy += taps[k] * load_wide(cell + 2 * size)
-        cell = cell + stride
     return xx, yy, xy
 
 
 @inline
-def _append_bin(bucket: Vector, value: Vector, edges: np.ndarray) -> Vector:
-    """Append a feature's bin to the bucket, as its least significant digit."""
-    bucket = bucket * (len(edges) + 1)
-    for k in range(len(edges)):
-        bucket = where(value > edges[k], bucket + 1, bucket)
-    return bucket
+def _add_digit(bucket: Vector, place: int, value: Vector, edges: np.ndarray) -> tuple[Vector, int]:
+    if len(edges):
+        bucket += place * count_below(address(edges), len(edges), value)
+    return bucket, place * (len(edges) + 1)
 
 
 @inline
 def _quantise(
     buckets: Pointer,
     half: Pointer,
+    taps: np.ndarray,
     u: Pointer,
     channels: int,
+    size: int,
     rule: PackedRule,
     along: int,
-    start: int,
-    stop: int,
-    size: int,
+    count: int,
 ) -> None:
     strength, coherence, intensity, jump, before, after = rule.edges
     n, mean = rule.n_orientations, 1 / channels
-    for i in range(start, stop, WIDE):
-        xx, yy, xy = _smooth(half + i, rule.along, along, size)
+    for i in range(0, count, WIDE):
+        xx, yy, xy = _smooth(half + i, taps, np.intp(1), size)
         gap = sqrt((xx - yy) * (xx - yy) + 4 * xy * xy)
-        major, minor = 0.5 * (xx + yy + gap) + TINY, 0.5 * max(xx + yy - gap, 0) + TINY
-        bucket = turn = splat_wide(0)
+        major = 0.5 * (xx + yy + gap) + TINY
+        # The digits of the bucket, from the least significant; ``place`` is the next one's value.
+        bucket, place = splat_wide(0), n
         if n > 1:
-            turn = n // 2 - _append_bin(turn, (xx - yy + TINY) / (gap + TINY), rule.cosines)
-            turn = where(min(0 - xy, turn) > 0, n - turn, turn)
-        if len(jump) + len(before) + len(after):
-            own = behind = ahead = splat_wide(0)
-            for channel in range(channels):
-                p = u + (channel * size + i)
-                d = load_wide(p + along) - load_wide(p)
-                own += d * d
-                behind += d * (load_wide(p) - load_wide(p + -along))
-                ahead += d * (load_wide(p + 2 * along) - load_wide(p + along))
-            scale = mean / major
-            bucket = _append_bin(bucket, ahead * scale, after)
-            bucket = _append_bin(bucket, behind * scale, before)
-            bucket = _append_bin(bucket, own * scale, jump)
+            cosine = (xx - yy + TINY) / (gap + TINY)
+            turn = n // 2 - count_below(address(rule.cosines), n // 2, cosine)
+            bucket = where(min(0 - xy, turn) > 0, n - turn, turn)
+        bucket, place = _add_digit(bucket, place, major, strength)
+        if len(coherence):
+            minor = 0.5 * max(xx + yy - gap, 0) + TINY
+            bucket, place = _add_digit(bucket, place, (0 - minor) / major, coherence)
         if len(intensity):
             level = splat_wide(0)
             for channel in range(channels):
                 p = u + (channel * size + i)
                 level += load_wide(p) + load_wide(p + along * rule.faces)
-            bucket = _append_bin(bucket, level * (0.5 * mean), intensity)
-        if len(coherence):
-            ratio = sqrt(minor / major)
-            bucket = _append_bin(bucket, (1 - ratio) / (1 + ratio), coherence)
-        store(buckets + i, _append_bin(bucket, major, strength) * n + turn)
+            bucket, place = _add_digit(bucket, place, level * (0.5 * mean), intensity)
+        if len(jump) + len(before) + len(after):
+            own, behind, ahead = _products(u + i, along)
+            for channel in range(1, channels):
+                a, b, c = _products(u + (channel * size + i), along)
+                own, behind, ahead = own + a, behind + b, ahead + c
+            scale = mean / major
+            bucket, place = _add_digit(bucket, place, own * scale, jump)
+            bucket, place = _add_digit(bucket, place, behind * scale, before)
+            bucket, place = _add_digit(bucket, place, ahead * scale, after)
+        store(buckets + i, bucket)
+
+
+@inline
+def _products(u: Pointer, along: int) -> tuple[Vector, Vector, Vector]:
+    """Multiply the difference across the face by itself, and by those before and after it."""
+    near, far = load_wide(u), load_wide(u + along)
+    jump = far - near
+    return (
+        jump * jump,
+        jump * (near - load_wide(u + -along)),
+        jump * (load_wide(u + 2 * along) - far),
+    )

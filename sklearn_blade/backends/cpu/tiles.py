@@ -12,7 +12,7 @@ import numpy as np
 from sklearn_blade.backends.cpu.simd import LANES, WIDE, Pointer, address, copy, take_ticket
 from sklearn_blade.compiling import stage
 
-_ROWS, _COLUMNS = 48, 256
+_ROWS, _COLUMNS = 96, 340
 _GUARD = 3
 """Rows beyond the halo, which vectors that overrun a row may touch."""
 
@@ -77,10 +77,10 @@ def next_tile(grid: Grid, tickets: np.ndarray) -> Tile:
 
 @stage
 def read_tile(plane: Pointer, image: Pointer, grid: Grid, tile: Tile) -> None:
-    """Fill a plane, its margins and the guard rows below it, replicating the image's border."""
+    """Fill a plane, its margins and one row beyond them, replicating the image's border."""
     left = tile.left - tile.halo
     start, stop = max(0, -left), min(tile.pitch, grid.width - left)
-    for y in range(-tile.halo, tile.rows + tile.halo + _GUARD):
+    for y in range(-tile.halo - 1, tile.rows + tile.halo + 1):
         source = image + (min(max(tile.top + y, 0), grid.height - 1) * grid.width + left)
         row = plane + y * tile.pitch
         copy(row + start, source + start, stop - start)
@@ -88,6 +88,17 @@ def read_tile(plane: Pointer, image: Pointer, grid: Grid, tile: Tile) -> None:
             row[x] = source[start]
         for x in range(stop, tile.pitch):
             row[x] = source[stop - 1]
+
+
+@stage
+def clear_sides(plane: Pointer, tile: Tile) -> None:
+    """Zero the margins to the left and right of a tile."""
+    for y in range(tile.rows):
+        row = plane + y * tile.pitch
+        for x in range(tile.halo):
+            row[x] = 0
+        for x in range(tile.halo + tile.columns, tile.pitch):
+            row[x] = 0
 
 
 @stage

@@ -25,13 +25,11 @@ def _inflows(flux_x: Pointer, flux_y: Pointer, pitch: int) -> tuple[Vector, Vect
 
 
 @stage
-def add_divergence(
-    result: Pointer, base: Pointer, flux_x: Pointer, flux_y: Pointer, tile: Tile
-) -> None:
+def add_divergence(base: Pointer, flux_x: Pointer, flux_y: Pointer, tile: Tile) -> None:
     """Add each pixel's net inflow to the base."""
     for i in range(0, tile.rows * tile.pitch, LANES):
         a, b, c, d = _inflows(flux_x + i, flux_y + i, tile.pitch)
-        store(result + i, load(base + i) + ((a + b) + (c + d)))
+        store(base + i, load(base + i) + ((a + b) + (c + d)))
 
 
 @inline
@@ -49,7 +47,6 @@ def _allowed(inflow: Vector, accept: Pointer, release: Pointer, neighbour: int) 
 
 @stage
 def add_limited_divergence(
-    result: Pointer,
     base: Pointer,
     flux_x: Pointer,
     flux_y: Pointer,
@@ -72,4 +69,4 @@ def add_limited_divergence(
         net_x = _allowed(a, accept + i, release + i, 1) + _allowed(b, accept + i, release + i, -1)
         net_y = _allowed(c, accept + i, release + i, pitch)
         net_y += _allowed(d, accept + i, release + i, -pitch)
-        store(result + i, min(max(load(base + i) + (net_x + net_y), low), high))
+        store(base + i, min(max(load(base + i) + (net_x + net_y), low), high))
