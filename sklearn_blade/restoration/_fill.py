@@ -1,12 +1,13 @@
-"""Fill holes smoothly, by averaging down a pyramid and interpolating back up."""
+"""Fill holes smoothly, as a start for a prior."""
 
 import numpy as np
 
 from ..arrays import Array, module_of
-from ._signal import decimate, pad, spread
+from ._signal import conjugate_gradients, decimate, laplacian, pad, spread
 
 _BOX = np.array([0.5, 0.5])
 _LINEAR = np.array([0.25, 0.75, 0.75, 0.25])
+_RELAXATIONS = 20
 
 
 def halve(u: Array) -> Array:
@@ -23,6 +24,16 @@ def fill(values: Array, known: Array) -> Array:
     """Replace what is not known by a mean of the nearest known values."""
     xp = module_of(values)
     return xp.where(known, values, _blend(xp.where(known, values, 0), known.astype(values.dtype)))
+
+
+def relax(u: Array, missing: Array) -> Array:
+    """Move the missing pixels towards a biharmonic surface. Errors up to a few pixels wide go."""
+    free = missing.astype(u.dtype)
+
+    def bend(v: Array) -> Array:
+        return free * laplacian(laplacian(v))
+
+    return u - conjugate_gradients(bend, bend(u), _RELAXATIONS)
 
 
 def _blend(total: Array, weight: Array) -> Array:

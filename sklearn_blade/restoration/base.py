@@ -1,9 +1,15 @@
-"""The base of the transformers that take a trained bank as a parameter."""
+"""The bases of the transformers that take a trained bank as a parameter."""
 
 from copy import copy
-from typing import Self
+from functools import partial
+from typing import Any, Self
 
+from ..arrays import Array
+from ..backends import Backend
 from ..estimators.base import StatelessTransformer
+from ..images import Batch, Picture
+from ..model.evolution import Evolution
+from ._descent import Prior
 
 
 class PriorTransformer(StatelessTransformer):
@@ -16,3 +22,44 @@ class PriorTransformer(StatelessTransformer):
                 # A model is immutable, so a shallow copy shares nothing that can change.
                 setattr(twin, name, copy(value))
         return twin
+
+
+class Restoration(PriorTransformer):
+    """Solves an inverse problem for each image. Subclasses write `_restore`."""
+
+    prior: Any
+
+    def transform(self, X: Any) -> Any:
+        """Restore images.
+
+        Parameters
+        ----------
+        X : image, stack or list of images
+            The degraded images.
+
+        Returns
+        -------
+        image, stack or list of images
+            In the same layout, dtype and units.
+        """
+        return self._restore_all(self._batch(X))
+
+    def _restore(self, prior: Prior, picture: Picture) -> Array:
+        """Return one image's finished result."""
+        raise NotImplementedError
+
+    def _restore_all(self, batch: Batch) -> Any:
+        return self._map(batch, partial(self._with_prior, self._model()))
+
+    def _with_prior(self, model: Evolution, backend: Backend, picture: Picture) -> Array:
+        luma = getattr(self, "color", "joint") == "luma"
+        return self._restore(Prior(model, backend, luma), picture)
+
+    def _model(self) -> Evolution:
+        from ..pretrained import resolve_prior
+
+        return resolve_prior(self.prior).model_
+
+    def _check_params(self) -> None:
+        super()._check_params()
+        self._model()

@@ -3,7 +3,8 @@
 import math
 from abc import ABC, abstractmethod
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
+from functools import cached_property
 from typing import Any, TypeAlias
 
 import numpy as np
@@ -13,12 +14,15 @@ from ..estimators.parameters import check_choice, check_integer, check_number
 from ..model.values import Value
 from . import _signal
 from ._fill import fill
+from .noise import estimate_noise
 
 Corrector: TypeAlias = Callable[[Array, Any], Array]
 """``correct(residual, slack)`` returns ``A^T (A A^T + slack)^-1 residual``."""
 
 _GAUSSIAN_PSF = 0.4
 _LANCZOS_LOBES = 4
+_POWER_ITERATIONS = 12
+_SPECTRAL_DECAY = 2.4
 _WEAKEST_RESPONSE = 1e-3
 """Frequencies that a wide point spread function passes less than this are not fully restored."""
 
@@ -48,9 +52,52 @@ class Operator(Value, ABC):
         """Return this operator with its large arrays where ``f`` is."""
         return self
 
-    def _corrector(self, f: Array) -> Corrector | None:
+    def _corrector(self, f: Array, n_threads: int = 1) -> Corrector | None:
         """Return the solver for data like ``f``, if there is one in closed form."""
         return None
+
+    def _noise(self, f: Array) -> float:
+        """Estimate the standard deviation of the noise in ``f``."""
+        if f.ndim != 3 or f.dtype.kind == "c":
+            raise ValueError(
+                "Noise can be estimated only in data that is an image. Give the DataTerm a noise "
+                "or a weight."
+            )
+        return estimate_noise(f)
+
+    def _gains(self, f: Array) -> tuple[float, float]:
+        """Return a bound on the singular values, and their mean, for data like ``f``."""
+        noise = _signal.white_noise(self.adjoint(f))
+        once = self.forward(noise)
+        second, fourth = (
+            _signal.norm(abs(x)) ** 2 / noise.size for x in (once, self.adjoint(once))
+        )
+        if not fourth:
+            raise ValueError("The operator takes every image to zero, so the data says nothing.")
+        # The leading singular vector is smooth for most imaging operators, so start near that.
+        u = noise + 1
+        for _ in range(_POWER_ITERATIONS):
+            u = self.adjoint(self.forward(u / _signal.norm(u)))
+        # Power iteration approaches from below. The mean is extrapolated from two moments.
+        return 1.05 * _signal.norm(u) ** 0.5, second * (second / fourth) ** 0.5
+
+
+class Identity(Operator):
+    """The operator of denoising."""
+
+    def forward(self, u: Array) -> Array:
+        """Return the image itself."""
+        return u
+
+    def adjoint(self, f: Array) -> Array:
+        """Return the data itself."""
+        return f
+
+    def _gains(self, f: Array) -> tuple[float, float]:
+        return 1.0, 1.0
+
+    def _corrector(self, f: Array, n_threads: int = 1) -> Corrector:
+        return lambda residual, slack: residual * (1 / (1 + slack))
 
 
 @dataclass(frozen=True, eq=False)
@@ -86,14 +133,20 @@ class Blur(Operator):
             u = _signal.pad(u, self._margins)
         elif any(np.less(u.shape[-2:], self.psf.shape)):
             raise ValueError(f"The {self.psf.shape} kernel does not fit in a {u.shape[-2:]} image.")
-        return _signal.correlate(u, self.psf[::-1, ::-1])
+        return self._correlators[0](u)
 
     def adjoint(self, f: Array) -> Array:
         """Blur with the reversed kernel, and fold back what crosses a mirrored border."""
         rows, columns = (side - 1 for side in self.psf.shape)
-        u = _signal.pad(f, ((rows, rows), (columns, columns)), "constant")
-        u = _signal.correlate(u, self.psf)
+        u = self._correlators[1](_signal.pad(f, ((rows, rows), (columns, columns)), "constant"))
         return _signal.fold(u, self._margins) if self.border == "reflect" else u
+
+    @cached_property
+    def _correlators(self) -> tuple[_signal.Correlator, _signal.Correlator]:
+        return _signal.Correlator(self.psf[::-1, ::-1]), _signal.Correlator(self.psf)
+
+    def _beside(self, f: Array) -> "Blur":
+        return replace(self)  # A copy, whose correlators keep this image's transforms.
 
     @property
     def _margins(self) -> _signal.Margins:
@@ -101,7 +154,36 @@ class Blur(Operator):
         return ((rows - 1) // 2, rows // 2), ((columns - 1) // 2, columns // 2)
 
     def _estimate(self, f: Array) -> Array:
-        return f if self.border == "reflect" else _signal.pad(f, self._margins)
+        return f if self.border == "reflect" else _signal.pad(f, self._margins, "edge")
+
+    def _gains(self, f: Array) -> tuple[float, float]:
+        response = abs(np.fft.fft2(self.psf, [2 * side + 16 for side in self.psf.shape]))
+        # Mirroring counts some pixels more than once, which the kernel alone does not show.
+        largest = super()._gains(f)[0] if self.border == "reflect" else response.max()
+        return float(largest), float(response.mean())
+
+    def _corrector(self, f: Array, n_threads: int = 1) -> Corrector | None:
+        """Solve as if the residual were zero outside the data.
+
+        That is exact away from the border. Near it the step is damped, never amplified, so
+        repeating it finds the unseen margin that explains the data, and nothing rings.
+        """
+        from scipy.fft import next_fast_len
+
+        if self.border == "reflect":
+            return None
+        height, width = np.add(f.shape[-2:], self.psf.shape) - 1
+        shape = next_fast_len(height, real=True), next_fast_len(width, real=True)
+        response = _signal.rfft2(module_of(f).asarray(self.psf[::-1, ::-1], f.dtype), shape)
+        power = response.real**2 + response.imag**2
+
+        def correct(residual: Array, slack: Any) -> Array:
+            spectrum = _signal.rfft2(residual, shape, n_threads)
+            spectrum *= response
+            spectrum *= 1 / (power + slack)
+            return _signal.irfft2(spectrum, shape, n_threads)[..., :height, :width]
+
+        return correct
 
 
 @dataclass(frozen=True, eq=False)
@@ -166,15 +248,39 @@ class Downsample(Operator):
         return _signal.spread(f, self._lanczos_taps, self.factor)
 
     def _consistent_estimate(self, f: Array) -> Array:
-        """Interpolate ``f``, sharpened in the Fourier domain so that reducing gives it back."""
-        response = _signal.coarse_response(self._lanczos_taps, self._taps, self.factor, f.shape)
-        gains = 1 / np.maximum(response, _WEAKEST_RESPONSE**0.5)
-        return self._estimate(_signal.scale_cosines(f, module_of(f).asarray(gains)))
+        """Return the likeliest image that reduces to ``f``, if spectra fall as photographs' do.
 
-    def _corrector(self, f: Array) -> Corrector:
+        Each cosine of ``f`` is shared among those that alias to it, by their expected power.
+        """
+        height, width = f.shape[-2:]
+        (rows, row_homes, row_shares), (columns, column_homes, column_shares) = (
+            self._aliases(side) for side in (height, width)
+        )
+        power = (rows[:, None] ** 2 + columns**2 + 1e-6) ** (-_SPECTRAL_DECAY / 2)
+        homes = row_homes[:, None] * width + column_homes
+        seen = np.bincount(homes.ravel(), (power * row_shares[:, None] * column_shares).ravel())
+        seen = np.maximum(seen, _WEAKEST_RESPONSE * power[:height, :width].ravel())
+        gains = module_of(f).asarray(self.factor**2 * power / seen[homes], f.dtype)
+        return _signal.scale_cosines(self.adjoint(f), gains)
+
+    def _aliases(self, side: int) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+        """Return each fine cosine's frequency, its coarse alias, and the power it keeps."""
+        index, taps = np.arange(side * self.factor), self._taps
+        frequencies, phases = index * np.pi / side, index % (2 * side)
+        offsets = (np.arange(len(taps)) - (len(taps) - 1) / 2) / self.factor
+        shares = (np.cos(np.outer(frequencies, offsets)) * taps).sum(axis=1) ** 2
+        # Some cosines are sampled only at their zeros, and some only at their peaks.
+        shares *= (phases != side) * (1 + (phases == 0) * (index > 0))
+        return frequencies.astype(np.float32), np.minimum(phases, 2 * side - phases) % side, shares
+
+    def _gains(self, f: Array) -> tuple[float, float]:
+        response = _signal.coarse_response(self._taps, self.factor, (16, 16))
+        return 1 / self.factor, float((abs(response) ** 0.5).mean()) / self.factor**2
+
+    def _corrector(self, f: Array, n_threads: int = 1) -> Corrector:
         if self.psf == "area":
             return lambda residual, slack: self.adjoint(residual / (self.factor**-2 + slack))
-        response = _signal.coarse_response(self._taps, self._taps, self.factor, f.shape)
+        response = _signal.coarse_response(self._taps, self.factor, f.shape)
         response = module_of(f).asarray(np.maximum(response, _WEAKEST_RESPONSE * response[0, 0]))
         return lambda residual, slack: self.adjoint(
             _signal.scale_cosines(residual, 1 / (response + slack))
@@ -219,17 +325,28 @@ class Mask(Operator):
                 f"The mask has shape {self.missing.shape}, but the image has "
                 f"{u.shape[-self.missing.ndim :]}."
             )
-        return ~module_of(u).asarray(self.missing)
+        return ~_signal.beside(u, self.missing)
 
     def _estimate(self, f: Array) -> Array:
         return fill(f, self._known(f))
 
     def _beside(self, f: Array) -> "Mask":
-        return Mask(module_of(f).asarray(self.missing))
+        if bool(self.missing.all()):
+            raise ValueError("Every pixel is missing in the mask, so the data says nothing.")
+        return Mask(_signal.beside(f, self.missing))
 
-    def _corrector(self, f: Array) -> Corrector:
+    def _gains(self, f: Array) -> tuple[float, float]:
+        return 1.0, 1 - float(self.missing.mean())
+
+    def _noise(self, f: Array) -> float:
+        xp = module_of(f)
+        known = xp.broadcast_to(self._known(f), f.shape)
+        bends = xp.diff(f, 2)[known[..., :-2] & known[..., 1:-1] & known[..., 2:]]
+        return float(xp.median(abs(bends))) / (0.6745 * 6**0.5) if bends.size else 0.0
+
+    def _corrector(self, f: Array, n_threads: int = 1) -> Corrector:
         known = self._known(f).astype(f.dtype)
-        return lambda residual, slack: residual * known / (1 + slack)
+        return lambda residual, slack: residual * known * (1 / (1 + slack))
 
 
 @dataclass(frozen=True, eq=False)
@@ -252,6 +369,9 @@ class Composition(Operator):
 
     def _beside(self, f: Array) -> "Composition":
         return Composition(self.second._beside(f), self.first._beside(f))
+
+    def _noise(self, f: Array) -> float:
+        return self.second._noise(f)
 
 
 def read_kernel(psf: Any) -> np.ndarray:

@@ -1,0 +1,102 @@
+import numpy as np
+import pytest
+from scipy import ndimage
+from skimage.restoration import inpaint_biharmonic
+from support.scenes import pagoda, scene
+
+from sklearn_blade import BladeInpainter, psnr
+
+Y, X = np.indices((96, 96))
+MASKS = {
+    "scattered": np.random.default_rng(0).random((96, 96)) < 0.5,
+    "scratches": (abs(Y - 0.4 * X - 20) < 2) | (abs(X - 0.2 * Y - 60) < 1.5),
+    "blocks": (Y % 32 < 10) & (X % 32 > 19),
+}
+HALF = MASKS["scattered"]
+
+
+@pytest.mark.parametrize("name", MASKS)
+def test_beats_biharmonic(name):
+    image, mask = pagoda(96), MASKS[name]
+    theirs = psnr(inpaint_biharmonic(image, mask), image)
+    assert BladeInpainter().score(image, image, mask=mask) > theirs + 0.4
+
+
+@pytest.mark.parametrize(
+    ("dtype", "scale"), [("u1", 255), ("u2", 65535), (">u2", 65535), ("f4", 1), ("f8", 1 / 3)]
+)
+def test_known_pixels_are_kept_exactly_and_hidden_ones_ignored(dtype, scale):
+    image = (scene(color=True).astype(float) * scale).astype(dtype)
+    damaged = np.where(HALF[..., None], 0, image).astype(dtype)
+    damaged.flags.writeable = False
+    result = BladeInpainter().transform(damaged, mask=HALF)
+    np.testing.assert_array_equal(result[~HALF], image[~HALF])
+    np.testing.assert_array_equal(result, BladeInpainter().transform(image, mask=HALF))
+
+
+def test_nan_masks_and_sentinels_mean_the_same():
+    image, inpainter = scene(), BladeInpainter()
+    expected = inpainter.transform(image, mask=HALF)
+    for damaged, mask in [
+        (np.where(HALF, np.nan, image), None),
+        (np.where(HALF & (Y < 40), np.nan, image), HALF & (Y >= 40)),
+        (np.where(HALF, -9999, image), 255 * HALF.astype(np.uint8)),
+    ]:
+        np.testing.assert_array_equal(inpainter.transform(damaged, mask=mask), expected)
+
+
+def test_channels_may_miss_different_pixels():
+    image = scene(color=True)
+    mask = np.random.default_rng(1).random(image.shape) < 0.3
+    result = BladeInpainter().transform(image, mask=mask)
+    np.testing.assert_array_equal(result[~mask], image[~mask])
+    assert psnr(result, image) > 28
+
+
+def test_nan_in_alpha_is_filled():
+    image = np.dstack([scene(color=True), np.full((96, 96), 0.5, np.float32)])
+    image[HALF] = np.nan
+    np.testing.assert_allclose(BladeInpainter().transform(image)[..., 3], 0.5, atol=1e-6)
+
+
+def test_masks_go_with_stacks_and_lists():
+    images, masks = np.stack([scene(seed=0), scene(seed=1)]), [HALF, MASKS["blocks"]]
+    one_by_one = [BladeInpainter().transform(x, mask=m) for x, m in zip(images, masks, strict=True)]
+    np.testing.assert_array_equal(BladeInpainter().transform(images, mask=masks), one_by_one)
+    np.testing.assert_array_equal(
+        BladeInpainter().fit_transform(images, mask=HALF)[0], one_by_one[0]
+    )
+
+
+def test_one_known_pixel_fills_everything_and_no_mask_changes_nothing():
+    image = np.full((40, 70), np.nan)
+    image[3, 60] = 0.3
+    np.testing.assert_allclose(BladeInpainter().transform(image), 0.3, atol=1e-6)
+    np.testing.assert_array_equal(BladeInpainter().transform(scene()), scene())
+
+
+@pytest.mark.parametrize(
+    ("width", "gap", "tilt"), [(8, 6, 0), (8, 20, 0), (4, 6, 0), (12, 16, 0.5)]
+)
+def test_cahn_hilliard_bridges_gaps(width, gap, tilt):
+    bar, mask = abs(Y - 47.5 - tilt * (X - 47.5)) < width / 2, abs(X - 47.5) < gap / 2
+    result = BladeInpainter("cahn_hilliard").transform((bar & ~mask).astype(float), mask=mask)
+    assert ndimage.label(result > 0.5)[1] == 1
+    assert np.mean((result > 0.5)[mask] == bar[mask]) > 0.96
+    assert np.mean(abs(result - 0.5)[mask] > 0.3) > 0.95
+
+
+@pytest.mark.parametrize(
+    ("image", "mask", "message"),
+    [
+        (np.zeros((8, 9)), np.zeros((9, 8)), r"mask has shape \(9, 8\), but X needs \(8, 9\)"),
+        (np.zeros((8, 9)), np.ones((8, 9)), "Every pixel of X is missing"),
+        (np.full((8, 9), np.nan), None, "NaN|missing"),
+        (np.zeros((2, 8, 9)), [np.zeros((8, 9))], "one entry for each"),
+        (np.dstack([np.eye(8), np.eye(8), np.full((8, 8), np.nan)]), None, "channel"),
+        (np.full((8, 9), 700.0), np.eye(8, 9), "data_range"),
+    ],
+)
+def test_bad_input_says_why(image, mask, message):
+    with pytest.raises(ValueError, match=message):
+        BladeInpainter().transform(image, mask=mask)
