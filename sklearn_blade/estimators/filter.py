@@ -19,6 +19,7 @@ from sklearn_blade.estimators.parameters import (
     check_number,
 )
 from sklearn_blade.images import Picture
+from sklearn_blade.images.layout import as_array
 from sklearn_blade.model.cascade import MAX_DILATION, Cascade
 from sklearn_blade.training.joint import random_crops, tune
 from sklearn_blade.training.stagewise import (
@@ -273,9 +274,10 @@ class BladeFilter(ImageEstimator):
 def _load_pair(load: Callable[[], Picture], target: Any) -> Example:
     picture = load()
     name = f"y for {picture.name}"
-    if np.shape(target) != picture.source.shape:
+    target = as_array(target, name)
+    if target.shape != picture.source.shape:
         raise ValueError(
-            f"{name} has shape {np.shape(target)}, but {picture.name} has shape "
+            f"{name} has shape {target.shape}, but {picture.name} has shape "
             f"{picture.source.shape}. Each target must have the shape of its input."
         )
     return Example(picture.planes, picture.companion(target, name=name).planes)

@@ -120,15 +120,29 @@ class Stage(Value):
         self, backend: Backend, u: Array, source: Array, guide: Array | None, luma: bool
     ) -> Array:
         """Return the corrected planes as a new array."""
-        out = module_of(u).empty_like(u) if self.dilation > 1 else None
+        if self.dilation == 1:
+            return self._corrected(backend, (...,), u, source, guide, luma)
+        out = module_of(u).empty_like(u)
         for at in self.lattices(u):
-            inputs, buckets = self.read(backend, at, u, source, guide, luma)
-            result = self.change(backend, inputs, buckets)
-            result += inputs[0]
-            if out is None:
-                return result
-            out[at] = result
+            out[at] = self._corrected(backend, at, u, source, guide, luma)
         return out
+
+    def _corrected(
+        self,
+        backend: Backend,
+        at: tuple[Any, ...],
+        u: Array,
+        source: Array,
+        guide: Array | None,
+        luma: bool,
+    ) -> Array:
+        if isinstance(self.selection, Selection) and len(self.filters) == 1 and not self.guided:
+            planes, (bank,) = backend.xp.ascontiguousarray(u[at]), self.prepared(backend)
+            return backend.direct_step(planes, self.selection, bank, 1.0, base=planes, luma=luma)
+        inputs, buckets = self.read(backend, at, u, source, guide, luma)
+        result = self.change(backend, inputs, buckets)
+        result += inputs[0]
+        return result
 
 
 @dataclass(frozen=True, eq=False)

@@ -8,11 +8,14 @@ import numpy as np
 from sklearn_blade.arrays import Array, module_of
 from sklearn_blade.backends import Backend
 from sklearn_blade.model.cascade import Cascade
+from sklearn_blade.model.neighbours import pad
 from sklearn_blade.model.values import Value, frozen_array
 
 MAX_CHANGE = 5.0
 """No pixel moves by more than this many standard deviations of the noise, whatever the image."""
 
+_MAX_POWER, _TRUST_REACH = 2.0, 2
+"""Over 5x5 pixels, the mean square of unit noise passes this limit once in 500."""
 _NEGLIGIBLE = 1e-6
 _ROOT_2, _ROOT_3, _ROOT_6 = math.sqrt(2), math.sqrt(3), math.sqrt(6)
 
@@ -54,7 +57,7 @@ class Denoising(Value):
     @property
     def reach(self) -> int:
         """How many pixels away a colour result looks."""
-        return self.grey.reach + self.chroma.reach
+        return self.grey.reach + self.chroma.reach + 2 * _TRUST_REACH
 
     def correct_grey(self, backend: Backend, plane: Array, noise: float, span: float) -> Array:
         """Return the correction of one ``(1, H, W)`` plane."""
@@ -102,8 +105,27 @@ def _correct(
     cascade = ladder.nearest(noise / max(span, noise))
     correction = cascade.apply(backend, scaled, guide=guide)
     correction -= scaled
+    correction *= _trust(correction[0])
     correction *= noise
     return correction
+
+
+def _trust(correction: Array) -> Array:
+    """Return the share to keep of a correction, which is in units of the noise.
+
+    What is much stronger than the noise is picture: a pattern, such as a halftone, that some
+    stage could not see. Putting it back keeps the result about as good as the input, at worst.
+    """
+    xp, power = module_of(correction), pad(correction * correction, _TRUST_REACH)
+    flat = power.ravel()
+    for step in 1, power.shape[1]:  # Sums of five, along the rows and then down the columns.
+        pairs = flat[:-step] + flat[step:]
+        total = pairs[: -3 * step] + pairs[2 * step : -step]
+        total += flat[4 * step :]
+        flat = total
+    allowed = 25 * _MAX_POWER
+    xp.divide(allowed, xp.maximum(flat, allowed, out=flat), out=power.ravel()[: flat.size])
+    return power[: len(correction), : correction.shape[1]]
 
 
 def _limited(correction: Array, noise: float) -> Array:

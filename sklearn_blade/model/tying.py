@@ -10,10 +10,10 @@ Reflection: TypeAlias = tuple[np.ndarray, np.ndarray]
 
 
 class Tying(NamedTuple):
-    """``bank[kept]`` holds every distinct filter, and ``bank[kept].ravel()[index]`` is the bank."""
+    """``bank[kept]`` are the distinct filters, and ``bank[kept].ravel()[places]`` is the bank."""
 
     kept: np.ndarray
-    index: np.ndarray
+    places: np.ndarray
 
 
 def tie(reflections: Sequence[Reflection], n_buckets: int, n_taps: int) -> Tying:

@@ -28,33 +28,31 @@ from sklearn_blade.training.stagewise import (
 )
 from sklearn_blade.training.synthetic import dead_leaves, stress_patterns
 
-GREY_LEVELS = np.array([5, 12, 25, 50]) / 255
+GREY_LEVELS = np.array([3.5, 9, 20, 42]) / 255
 GREY_STAGES = (
-    Layout(Tensor(2.2, 16, 10, 5)),
+    Layout(Tensor(1.8, 16, 10, 5, sharpen=-0.25)),
     Layout(Tensor(1.2), dilation=2),
     Layout(Neighbours(2), sees_source=True),
-    Layout(Tensor(2.0, 24, 14, 5), sees_source=True),
+    Layout(Neighbours(2), dilation=3),
+    Layout(Tensor(2.5, 24, 14, 5), sees_source=True),
     Layout(Neighbours(2, diagonal=True)),
     Layout(Neighbours(1), side=3),
-    Layout(Neighbours(2), dilation=2),
-    Layout(Tensor(3.0), sees_source=True),
-    Layout(Neighbours(1, diagonal=True), side=3),
+    Layout(Tensor(1.2), side=3, sees_source=True),
 )
-CHROMA_LEVELS = np.array([10, 35]) / 255
+CHROMA_LEVELS = np.array([4, 12, 32]) / 255
 CHROMA_STAGES = (
-    Layout(Tensor(1.2, 16, 10, 3), guided=True),
-    Layout(Tensor(1.5, 16, 10, 3), dilation=2),
     Layout(Neighbours(2), guided=True),
-    Layout(Neighbours(1), dilation=3),
-    Layout(Neighbours(2, diagonal=True), sees_source=True),
-    Layout(Neighbours(1, diagonal=True), side=3, dilation=4, guided=True),
+    Layout(Tensor(1.2, 16, 10, 3), dilation=2),
+    Layout(Neighbours(2, diagonal=True), dilation=2, guided=True),
+    Layout(Neighbours(2), dilation=4),
+    Layout(Tensor(1.5, 16, 10, 3), sees_source=True),
     Layout(Neighbours(1), guided=True),
 )
 
 _CROP, _MOSAIC, _WINDOW = 128, (6, 8), 256
 _LEVEL_SPREAD = 1.4
 """Each crop's noise level is within this factor of its cascade's."""
-_LEAVES, _PATTERNS = 0.04, 0.03
+_LEAVES, _PATTERNS = 0.04, 0.02
 """The shares of crops that are generated, so that drawings and test charts are no surprise."""
 _GRID = 2.0**-14
 """Filters are rounded to this, which halves the file."""
@@ -71,7 +69,7 @@ def train(images: Any, verbose: int = 0, *, effort: float = 1.0) -> DenoiserBank
         mosaics = (_mosaic(photographs, level, rng) for _ in range(n_mosaics))
         pool = [brightness(mosaic, luma=True)[None] for mosaic in mosaics]
         examples = [Example(clean, clean) for clean in pool]
-        return _train_cascade(trainer, GREY_STAGES, examples, round(2000 * effort), rng)
+        return _train_cascade(trainer, GREY_STAGES, examples, round(1600 * effort), rng)
 
     grey = Ladder(GREY_LEVELS, tuple(map(grey_cascade, GREY_LEVELS.tolist())))
 
@@ -84,7 +82,7 @@ def train(images: Any, verbose: int = 0, *, effort: float = 1.0) -> DenoiserBank
             )
             clean = chroma_of(mosaic)[index % 2]
             examples.append(Example(clean, clean, guide))
-        return _train_cascade(trainer, CHROMA_STAGES, examples, round(1000 * effort), rng)
+        return _train_cascade(trainer, CHROMA_STAGES, examples, round(700 * effort), rng)
 
     banks = DenoiserBanks()
     banks.model_ = Denoising(
@@ -95,7 +93,7 @@ def train(images: Any, verbose: int = 0, *, effort: float = 1.0) -> DenoiserBank
 
 def _photographs(images: Any) -> list[np.ndarray]:
     """Return each image as three planes, at full size and at half, which has finer detail."""
-    found = []
+    found: list[Any] = []
     for picture in as_batch(images):
         _, height, width = picture.planes.shape
         planes = np.broadcast_to(picture.planes, (3, height, width))
@@ -115,8 +113,10 @@ def _mosaic(photographs: list[np.ndarray], level: float, rng: np.random.Generato
         if kind < _LEAVES:
             planes = dead_leaves(shape, rng, color=True).transpose(2, 0, 1)
         elif kind < _LEAVES + _PATTERNS:
-            patterns = list(stress_patterns(shape, rng).values())
-            planes = patterns[rng.integers(len(patterns))] * rng.uniform(0.3, 1, (3, 1, 1))
+            patterns = list(stress_patterns((_CROP // 4, _CROP // 4), rng).values())
+            chosen = rng.choice(len(patterns), (4, 4), replace=False)
+            patchwork = np.block([[patterns[index] for index in row] for row in chosen])
+            planes = patchwork * rng.uniform(0.3, 1, (3, 1, 1))
         else:
             planes = photographs[rng.integers(len(photographs))]
             top, left = (rng.integers(side - _CROP + 1) for side in planes.shape[1:])

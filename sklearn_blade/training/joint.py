@@ -10,9 +10,9 @@ from sklearn_blade.arrays import Array, to_host
 from sklearn_blade.model.cascade import Cascade, Stage
 from sklearn_blade.model.tying import tie
 from sklearn_blade.parallel import imap_images
+from sklearn_blade.training.descent import learning_rates
 from sklearn_blade.training.stagewise import Example, Fit, Trainer
 
-_WARM_UP = 20
 _CROP, _MARGIN = 224, 12
 _LOADS_PER_ROUND, _CROPS_PER_LOAD = 8, 4
 
@@ -31,12 +31,11 @@ def tune(
     """
     optimisers = [_Optimiser(trainer, fit) for fit in fits] if n_steps else []
     stages = [fit.stage for fit in fits]
-    length = rate * math.sqrt(fits[-1].error)
-    for step in imap_images(int, range(n_steps), verbose=trainer.verbose, description="Tuning"):
+    lengths = learning_rates(rate * math.sqrt(fits[-1].error), n_steps)
+    for length in imap_images(float, lengths, verbose=trainer.verbose, description="Tuning"):
         example, weights = draw()
         gradients = error_gradients(trainer, stages, example.on(trainer.backend), weights)
-        share = min((step + 1) / _WARM_UP, 1) * (1 - step / n_steps)
-        stages = [o.update(g, share * length) for o, g in zip(optimisers, gradients, strict=True)]
+        stages = [o.update(g, length) for o, g in zip(optimisers, gradients, strict=True)]
     return Cascade(tuple(stages))
 
 

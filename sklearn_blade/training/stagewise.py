@@ -52,6 +52,7 @@ class Tensor:
     n_strengths: int = 12
     n_coherences: int = 4
     n_intensities: int = 1
+    sharpen: float = 0.0
 
     @property
     def n_buckets(self) -> int:
@@ -63,7 +64,12 @@ class Tensor:
         counts = self.n_strengths, self.n_coherences, self.n_intensities
         bins = dict(zip(("strength", "coherence", "intensity"), counts, strict=True))
         return learn_selection(
-            images, rho=self.rho, faces=False, n_orientations=self.n_orientations, bins=bins
+            images,
+            rho=self.rho,
+            faces=False,
+            n_orientations=self.n_orientations,
+            bins=bins,
+            sharpen=self.sharpen,
         )
 
 
