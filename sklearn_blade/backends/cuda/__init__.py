@@ -21,7 +21,7 @@ from sklearn_blade.backends.features import Rule
 
 _MAX_SIDE = 2**31 - 1024
 """Rows and columns are 32-bit in the kernels, which look a little beyond the image."""
-_PIXELS_PER_SLICE, _MAX_SLICES, _MAX_PARTIAL_SUMS = 512, 256, 1 << 22
+_PIXELS_PER_SLICE, _MAX_SLICES, _MAX_PARTIAL_SUMS = 512, 256, 1 << 24
 
 
 class CupyBackend(Backend):

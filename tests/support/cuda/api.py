@@ -40,7 +40,9 @@ FUNCTIONS = {
 METHODS = {
     "all": "axis * keepdims",
     "any": "axis * keepdims",
-    "astype": "dtype * copy",
+    "argmax": "axis",
+    "argmin": "axis",
+    "astype": "dtype order * copy",
     "clip": "min max out",
     "copy": "",
     "get": "",
@@ -52,12 +54,13 @@ METHODS = {
     "reshape": "...",
     "sum": "axis dtype * keepdims",
     "swapaxes": "axis1 axis2",
+    "take": "indices axis",
     "tolist": "",
     "transpose": "...",
     "view": "dtype",
 }
 
-ATTRIBUTES = ["T", "dtype", "ndim", "shape", "size", "strides"]
+ATTRIBUTES = ["T", "dtype", "imag", "ndim", "real", "shape", "size", "strides"]
 CONSTANTS = "float32 float64 inf int8 int16 int32 int64 intp nan uint8".split()  # noqa: SIM905
 
 # These take out= and dtype=, but not where=.

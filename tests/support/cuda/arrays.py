@@ -7,7 +7,6 @@ from types import SimpleNamespace
 
 import numpy as np
 from numpy.lib.mixins import NDArrayOperatorsMixin
-
 from support.cuda import api
 
 FIRST_DEVICE = 100
@@ -64,6 +63,8 @@ class DeviceArray(NDArrayOperatorsMixin):
         raise TypeError("Implicit conversion to a NumPy array is not allowed.")
 
     def __array_ufunc__(self, ufunc, method, *inputs, **options):
+        if ufunc is np.matmul and not options:
+            return wrap(np.matmul(*unwrap(inputs)))
         if method != "__call__" or ufunc.__name__ not in api.UFUNCS:
             return NotImplemented
         return elementwise(ufunc, *inputs, **options)

@@ -2,13 +2,12 @@
 
 import os
 import sys
-from contextlib import contextmanager
+from contextlib import contextmanager, nullcontext
 from functools import partial
 from types import ModuleType, SimpleNamespace
 
 import numpy as np
 import pytest
-
 from support.cuda import api, emulator
 from support.cuda.arrays import (
     Device,
@@ -58,7 +57,8 @@ def _dirty(allocate):
 def _assemble():
     module = ModuleType("cupy")
     runtime = SimpleNamespace(getDevice=Device.current, getDeviceCount=lambda: 2)
-    module.cuda, module.fft = SimpleNamespace(Device=Device, runtime=runtime), SimpleNamespace()
+    module.cuda = SimpleNamespace(Device=Device, get_current_stream=nullcontext, runtime=runtime)
+    module.fft = SimpleNamespace()
     own = {
         "argsort": partial(np.argsort, stable=True),
         "empty": _dirty(np.empty),
