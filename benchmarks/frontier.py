@@ -1,0 +1,133 @@
+"""Error against wall time: the pretrained models, the tuned classical schemes and the peers.
+
+    python -m benchmarks.frontier --data ../shared/data [--equations tv ...] [--tune]
+
+Error is the mean PSNR over the 24 Kodak images, as in ``benchmarks.accuracy``. Time is that of a
+whole call on a 1024x1024 photograph. A method that would take over a second is timed on a central
+crop, whose side the table gives, and scaled up. With two threads, a rival works on both halves of
+the image at once, with no overlap and no exchange. Both short cuts favour the rival.
+
+Every rival is tuned for each step count; ``--tune`` does that again, in some minutes, and rewrites
+tuned.csv. A peer that is not installed is named and skipped. OpenCV's ximgproc needs a build that
+clashes with the usual one, so keep it apart:
+
+    pip install --no-deps --target ../contrib opencv-contrib-python-headless
+    PYTHONPATH=../contrib python -m benchmarks.frontier --data ../shared/data
+"""
+
+import time
+from collections.abc import Callable
+from concurrent.futures import ThreadPoolExecutor
+from functools import partial
+from pathlib import Path
+
+import numpy as np
+
+from benchmarks.common import (
+    interleaved_times,
+    load_targets,
+    make_parser,
+    opencv_threads,
+    print_table,
+    timing_image,
+)
+from benchmarks.frontier_plot import OURS, THREADS, Point, plot
+from benchmarks.targets import add_options
+from benchmarks.tuning import Setting, mean_psnr, retune, tuned
+from sklearn_blade import load_pretrained
+from sklearn_blade.equations import EQUATIONS
+
+FIGURE = Path(__file__).parents[1] / "docs" / "images" / "frontier.png"
+_LONGEST_CALL, _SMALLEST_SIDE = 1.0, 128
+
+
+def measure(name: str, data: Path, rounds: int) -> list[Point]:
+    """Return the pretrained model's point, then each rival's."""
+    starts, targets, photo = (
+        load_targets(data, "input"),
+        load_targets(data, name),
+        timing_image(data),
+    )
+    solvers = {n_threads: load_pretrained(name, n_threads=n_threads) for n_threads in THREADS}
+    score = mean_psnr(solvers[1].predict(starts), targets)
+    points = [Point(OURS, solvers[1].n_steps, "", score, len(photo))]
+    calls: dict[tuple[int, int], Callable[[], object]] = {
+        (0, n_threads): partial(solver.predict, photo) for n_threads, solver in solvers.items()
+    }
+    with ThreadPoolExecutor(max(THREADS)) as pool:
+        for index, setting in enumerate(tuned(name), 1):
+            begun = time.perf_counter()
+            results = list(map(setting, starts))
+            pace = (time.perf_counter() - begun) / sum(start.size for start in starts)
+            crop = _affordable_crop(photo, pace)
+            case = setting.rival.label, setting.n_steps, setting.describe()
+            points.append(Point(*case, mean_psnr(results, targets), len(crop)))
+            calls |= {(index, n): partial(_in_bands, pool, setting, crop, n) for n in THREADS}
+        times = interleaved_times(calls, rounds=rounds, turn=0.1)
+    for (index, n_threads), seconds in times.items():
+        points[index].milliseconds[n_threads] = 1e3 * seconds * photo.size / points[index].side ** 2
+    return points
+
+
+def _affordable_crop(photo: np.ndarray, seconds_per_pixel: float) -> np.ndarray:
+    while photo.size * seconds_per_pixel > _LONGEST_CALL and len(photo) > _SMALLEST_SIDE:
+        margin = len(photo) // 4
+        photo = photo[margin:-margin, margin:-margin]
+    return np.ascontiguousarray(photo)
+
+
+def _in_bands(pool: ThreadPoolExecutor, setting: Setting, image: np.ndarray, count: int) -> object:
+    return setting(image) if count == 1 else list(pool.map(setting, np.split(image, count)))
+
+
+def report(name: str, points: list[Point]) -> None:
+    """Print the points, and say which rivals win."""
+    ours, *rivals = points
+    rows = []
+    for point in points:
+        times = [f"{point.milliseconds[n_threads]:.1f}" for n_threads in THREADS]
+        rows.append([point.label, point.n_steps, point.parameters, point.psnr, *times, point.side])
+    header = ["Method", "Steps", "Parameters", "PSNR", "One thread, ms", "Two, ms", "Timed side"]
+    print_table(header, rows, title=name)
+    closer = [point for point in rivals if point.psnr > ours.psnr]
+    for n_threads, heading in THREADS.items():
+        cost = {
+            point: point.milliseconds[n_threads] / ours.milliseconds[n_threads] for point in points
+        }
+        faster = [point for point in rivals if cost[point] < 1]
+        for claim, chosen in (
+            ("both faster and closer", [point for point in closer if point in faster]),
+            ("the closest of the faster", sorted(faster, key=lambda point: point.psnr)[-1:]),
+            ("the fastest of the closer", sorted(closer, key=cost.__getitem__)[:1]),
+        ):
+            found = "; ".join(
+                f"{p.label} in {p.n_steps} steps "
+                f"({p.psnr - ours.psnr:+.2f} dB, {cost[p]:.2f}x the time)"
+                for p in chosen
+            )
+            print(f"- {heading}, {claim}: {found or 'none'}.")
+    print(flush=True)
+
+
+def main() -> None:
+    """Measure, print and plot."""
+    parser = make_parser(__doc__)
+    add_options(parser)
+    parser.add_argument("--tune", action="store_true", help="tune the rivals again first")
+    parser.add_argument("--rounds", type=int, default=3, help="turns that each call takes")
+    parser.add_argument("--plot", type=Path, help="PNG to write; with all equations, the docs' own")
+    args = parser.parse_args()
+    found = {}
+    with opencv_threads(1):
+        for name in args.equations:
+            if args.tune:
+                retune(name, args.data, args.cache)
+            found[name] = measure(name, args.data, args.rounds)
+            report(name, found[name])
+    if path := args.plot or (FIGURE if found.keys() == EQUATIONS.keys() else None):
+        plot(found, path)
+        print(f"Wrote {path}.")
+
+
+if __name__ == "__main__":
+    main()
