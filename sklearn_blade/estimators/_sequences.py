@@ -43,4 +43,4 @@ def _depth(value: Any) -> int:
     nested = getattr(value, "dtype", None) == np.dtype(object) and value.ndim == 1
     if nested or isinstance(value, list | tuple):
         return 1 + _depth(next(iter(value), 0))
-    return np.ndim(value)
+    return value.ndim if hasattr(value, "ndim") else np.asarray(value).ndim

@@ -5,6 +5,7 @@ from collections.abc import Iterator
 from functools import partial
 from typing import Any, Self
 
+import joblib
 import numpy as np
 from sklearn.utils import check_random_state
 from sklearn.utils.validation import check_is_fitted
@@ -106,6 +107,7 @@ class Solver(ImageEstimator):
             n_steps=self.n_steps,
             integrator=self.integrator,
             bounds=bounds if bounds or built_in else observed_bounds(windows),
+            keeps_flat=built_in,
             symmetric=built_in if self.symmetric is None else self.symmetric,
             calm=getattr(self, "stabilize", False),
             alpha=self.alpha,
@@ -200,8 +202,15 @@ class Solver(ImageEstimator):
             Each image's weight in the mean.
         """
         time, batch = self._stopping_time(None), self._batch(X)
+        if sample_weight is not None and np.shape(sample_weight) != (len(batch),):
+            raise ValueError(f"sample_weight must hold one weight per image, {len(batch)} in all.")
         if holds_sequences(batch, y):
-            steps = max(1, round(time / self.model_.dt))
+            steps = round(time / self.model_.dt)
+            if not math.isclose(steps * self.model_.dt, time, rel_tol=1e-6):
+                raise ValueError(
+                    f"y has no frame at time={time:g}, as its frames are {self.model_.dt:g} apart. "
+                    "Give only the frame at that time."
+                )
             sequences = batch.split(y, name="y")
             pairs = [
                 read_sequence(p, s, steps)[[0, steps]]
@@ -237,7 +246,7 @@ class Solver(ImageEstimator):
         get_loss(self.loss)
         customise(self._design(None), vars(self))
 
-    def _options(self) -> dict[str, bool]:
+    def _options(self) -> dict[str, Any]:
         return {"limiter": getattr(self, "limiter", False), "luma": self.color == "luma"}
 
     def _stopping_time(self, time: float | None) -> float:
@@ -245,9 +254,11 @@ class Solver(ImageEstimator):
         time = self.time if time is None else time
         return self.model_.time if time is None else check_number(time, "time")
 
-    def _workers(self) -> int:
-        """Reference schemes run on one thread each, so without n_jobs they take n_threads."""
-        return thread_budget(self.n_threads) if self.n_jobs is None else self.n_jobs
+    def _workers(self) -> int | None:
+        """Return n_jobs, or else n_threads, since reference schemes run on one thread each."""
+        if self.n_jobs is None and joblib.effective_n_jobs(None) == 1:
+            return thread_budget(self.n_threads)
+        return self.n_jobs
 
     def _windows(
         self, batch: Batch, y: Any, equation: Equation | None, dt: float, rng: np.random.Generator

@@ -6,7 +6,7 @@ import numpy as np
 
 from sklearn_blade.arrays import to_host
 from sklearn_blade.training.losses import Loss
-from sklearn_blade.training.statistics import Statistics, times
+from sklearn_blade.training.statistics import Statistics, projector, times
 from sklearn_blade.training.symmetry import symmetrise
 from sklearn_blade.training.targets import Window
 from sklearn_blade.training.unrolled import Network, add_gradient
@@ -29,7 +29,8 @@ class Descent:
     ) -> None:
         self.weights = weights.astype(np.float32)
         self._network, self._integrator = network, integrator
-        self._symmetric, self._zero_sum = statistics.symmetric, statistics.zero_sum
+        self._symmetric = statistics.symmetric
+        self._allowed = projector(statistics.used, zero_sum=statistics.zero_sum)
         self._inverse = statistics.inverse.astype(np.float32)
 
         flat, counts = weights.reshape(*weights.shape[:2], -1), statistics.counts + 1
@@ -42,8 +43,8 @@ class Descent:
     def step(self, batch: Iterable[tuple[Window, Loss]], learning_rate: float) -> list[float]:
         """Take one step, and return each window's loss from before it."""
         network = self._network
-        banks, total = network.prepare(self.weights), network.backend.xp.zeros(network.shape)
         with np.errstate(all="ignore"):
+            banks, total = network.prepare(self.weights), network.backend.xp.zeros(network.shape)
             values = [
                 add_gradient(total, network, banks, *item, self._integrator) for item in batch
             ]
@@ -77,7 +78,7 @@ class Descent:
         weights = self.weights.astype(float)
         if self._symmetric:
             weights = symmetrise(weights, self._network.selection)
-        return weights - self._zero_sum * weights.mean(axis=(-2, -1), keepdims=True)
+        return (weights.reshape(self._mean.shape) @ self._allowed).reshape(weights.shape)
 
 
 def learning_rates(peak: float, n_iterations: int) -> list[float]:

@@ -48,7 +48,12 @@ def solve_fluxes(network: Network, pairs: Sequence[Window], statistics: Statisti
         right - normal(shared),
         partial(times, statistics.inverse / (counts + alpha)[..., None, None]),
     )
-    return shared + own
+    weights = shared + own
+    # A family with no samples takes the one filter that comes nearest to all the others' fluxes.
+    shares = counts / counts.sum(axis=1, keepdims=True)
+    moments = shares[..., None] * times(statistics.moments[..., :-1, :-1], weights)
+    overall = times(statistics.inverse, moments.sum(axis=1, keepdims=True))
+    return np.where(network.pool(counts)[..., None] > 0, weights, overall)
 
 
 def _conjugate_gradients(apply: Callable, right: np.ndarray, precondition: Callable) -> np.ndarray:

@@ -47,7 +47,7 @@ def gather_statistics(
     overall = gram.sum(axis=1, keepdims=True) / (counts.sum(axis=1) + 1)[:, None, None, None]
     pooled = (network.pool(gram) + 1e-6 * overall) / (network.pool(counts) + 1e-6)[..., None, None]
     blended = (gram + alpha * pooled) / (counts + alpha)[..., None, None]
-    return Statistics(counts, blended, pooled, alpha, zero_sum, symmetric)
+    return Statistics(counts, blended, pooled, alpha, network.used_taps.ravel(), zero_sum, symmetric)
 
 
 def fit_least_squares(
@@ -57,6 +57,29 @@ def fit_least_squares(
     if network.selection.faces:
         return solve_fluxes(network, pairs, statistics).reshape(network.shape)
     return times(statistics.inverse, statistics.moments[..., :-1, -1]).reshape(network.shape)
+
+
+def free_the_sums(
+    network: Network, pairs: Sequence[Window], statistics: Statistics, weights: np.ndarray
+) -> tuple[Statistics, np.ndarray]:
+    """Give up zero-sum weights if others fit clearly better, as for a reaction or a drift."""
+    free = replace(statistics, zero_sum=False)
+    rival = fit_least_squares(network, pairs, free)
+    idle, error, lower = _squared_errors(network, pairs, [0 * weights, weights, rival])
+    return (free, rival) if lower < 0.8 * error - 1e-4 * idle else (statistics, weights)
+
+
+def _squared_errors(
+    network: Network, pairs: Sequence[Window], candidates: Sequence[np.ndarray]
+) -> np.ndarray:
+    banks = [network.prepare(weights.astype(np.float32)) for weights in candidates]
+    totals = np.zeros(len(banks))
+    for pair in pairs:
+        u, following = network.backend.asarray(pair.frames)
+        buckets = network.select(u)
+        errors = (u + network.change(u, buckets, bank) - following for bank in banks)
+        totals += [float((error[pair.interior] ** 2).sum()) for error in errors]
+    return totals
 
 
 def _sums(network: Network, pairs: Sequence[Window]) -> tuple[np.ndarray, np.ndarray]:

@@ -49,7 +49,7 @@ def get_loss(loss: str | Loss) -> Loss:
         return LOSSES[loss]
 
     def checked(prediction: Array, target: Array) -> tuple[Any, Array]:
-        answer = loss(prediction, target)
+        answer = loss(prediction, target.copy())  # The targets serve again.
         if not (isinstance(answer, tuple) and len(answer) == 2 and np.ndim(answer[0]) == 0):
             raise ValueError("loss(prediction, target) must return (value, gradient).")
         if np.shape(answer[1]) != prediction.shape:

@@ -1,5 +1,6 @@
 """Train a solver from windows of target frames: thresholds, least squares, then descent."""
 
+import warnings
 from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass, replace
 
@@ -7,12 +8,13 @@ import numpy as np
 
 from sklearn_blade.arrays import to_host
 from sklearn_blade.backends import Backend
+from sklearn_blade.backends.oracle import gains
 from sklearn_blade.model.evolution import Evolution
 from sklearn_blade.model.loop import last
 from sklearn_blade.model.rates import DirectRate, FluxRate
 from sklearn_blade.training.calming import Calming
 from sklearn_blade.training.descent import Descent, learning_rates
-from sklearn_blade.training.least_squares import fit_least_squares, gather_statistics
+from sklearn_blade.training.least_squares import fit_least_squares, free_the_sums, gather_statistics
 from sklearn_blade.training.losses import Loss
 from sklearn_blade.training.targets import Window
 from sklearn_blade.training.thresholds import learn_selection
@@ -36,6 +38,8 @@ class Design:
     bins: Mapping[str, int]
     n_banks: int = 1
     emphasis: float = 0.5
+    corners: bool = True
+    """Whether the filters use their four corner taps."""
 
 
 @dataclass(frozen=True)
@@ -46,6 +50,8 @@ class Plan:
     n_steps: int
     integrator: str
     bounds: tuple[float, float] | None
+    keeps_flat: bool
+    """Whether flat images are known to stay as they are, so that filters must sum to zero."""
     symmetric: bool
     calm: bool
     alpha: float
@@ -68,7 +74,16 @@ def train_solver(
     """Return the model and each iteration's loss, going on from a previous model if given."""
     pairs = _sample_pairs(windows, rng)
     network = _network(backend, pairs, design, previous)
-    zero_sum = design.faces or keeps_the_mean(windows)
+    conservative = keeps_the_mean(windows)
+    if design.faces and not conservative:
+        warnings.warn(
+            "The targets' mean changes with time, which a flux model cannot follow. Use a "
+            "BladePDESolver.",
+            stacklevel=3,
+        )
+    zero_sum = design.faces or conservative
+    if previous is not None and not plan.keeps_flat:
+        zero_sum &= not any(gains(bank).any() for bank in previous.rate.banks)
     statistics = gather_statistics(
         network,
         pairs,
@@ -79,11 +94,13 @@ def train_solver(
     )
     if previous is None:
         weights = fit_least_squares(network, pairs, statistics)
+        if zero_sum and not plan.keeps_flat:
+            statistics, weights = free_the_sums(network, pairs, statistics, weights)
     else:
         weights = np.stack(previous.rate.banks) * plan.dt
 
     descent, curve = Descent(network, weights, statistics, plan.integrator), []
-    calm = plan.calm and plan.bounds is None and only_smooths(windows)
+    calm = plan.calm and statistics.zero_sum and plan.bounds is None and only_smooths(windows)
     calming = [Calming(rng) for _ in range(2 * calm)]
     rates: Iterable[float] = learning_rates(plan.learning_rate, plan.max_iter)
     if plan.verbose:
@@ -148,7 +165,7 @@ def _network(
                 "them, or set warm_start=False."
             )
         selection = kept
-    return Network(backend, selection, shape)
+    return Network(backend, selection, shape, design.corners)
 
 
 def _check_fit(backend: Backend, model: Evolution, windows: Sequence[Window]) -> None:

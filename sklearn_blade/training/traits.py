@@ -8,10 +8,13 @@ from sklearn_blade.training.targets import Window
 
 
 def keeps_the_mean(windows: Sequence[Window]) -> bool:
-    """Tell transport, for which filters should sum to zero, from growth and decay."""
-    changes = [window.frames[-1] - window.frames[0] for window in windows]
-    net, gross = sum(abs(c.mean()) for c in changes), sum(abs(c).mean() for c in changes)
-    return bool(net <= 0.1 * gross + 1e-7 * len(changes))
+    """Tell transport from overall growth or decay. What one window loses, the next may gain."""
+    net = gross = 0.0
+    for window in windows:
+        change = (window.frames[-1] - window.frames[0])[window.interior]
+        net += float(change.sum())
+        gross += float(abs(change).sum()) + 1e-6 * change.size
+    return abs(net) <= 0.1 * gross
 
 
 def only_smooths(windows: Sequence[Window]) -> bool:

@@ -1,0 +1,97 @@
+"""Back-propagation against finite differences, in double precision."""
+
+import numpy as np
+import pytest
+from numpy.testing import assert_allclose
+from support.random_models import extremes, make_rule
+
+from sklearn_blade.backends import get_backend
+from sklearn_blade.model.evolution import Evolution
+from sklearn_blade.model.rates import DirectRate, FluxRate
+from sklearn_blade.training.losses import LOSSES, get_loss
+from sklearn_blade.training.targets import Window
+from sklearn_blade.training.unrolled import Network, add_gradient
+
+MODELS = {"direct": (False, 1, (3, 5)), "tied": (True, 1, (3, 4)), "untied": (True, 2, (3, 2))}
+every_model = pytest.mark.parametrize("model", MODELS)
+both_integrators = pytest.mark.parametrize("integrator", ["euler", "midpoint"])
+
+
+def quartic(prediction, target):
+    return ((prediction - target) ** 4).sum(), 4 * (prediction - target) ** 3
+
+
+def problem(model, backend="numpy", dtype=float):
+    (faces, n_banks, footprint), rng = MODELS[model], np.random.default_rng(0)
+    rule = make_rule(faces)
+    network = Network(get_backend(backend), rule, (n_banks, rule.n_buckets, *footprint))
+    frames = rng.random((2, 14, 15)) + rng.normal(0, 0.1, (4, 2, 14, 15))
+    window = Window(frames.astype(dtype), np.s_[..., 1:, :-2])
+    return network, rng.normal(0, 0.015, network.shape).astype(dtype), window
+
+
+def value_and_gradient(network, weights, window, loss, integrator):
+    total = np.zeros(network.shape)
+    return add_gradient(total, network, network.prepare(weights), window, loss, integrator), total
+
+
+@every_model
+@both_integrators
+@pytest.mark.parametrize("loss", [*LOSSES, quartic])
+def test_the_gradient_matches_finite_differences(model, integrator, loss):
+    network, weights, window = problem(model)
+    rest = window, get_loss(loss), integrator
+    _, gradient = value_and_gradient(network, weights, *rest)
+    for seed in range(2):
+        step = np.random.default_rng(seed + 1).normal(0, 1e-8, weights.shape)
+        up, down = (value_and_gradient(network, weights + s, *rest)[0] for s in (step, -step))
+        assert np.vdot(gradient, step) == pytest.approx((up - down) / 2, rel=1e-4, abs=0)
+
+
+@every_model
+@both_integrators
+def test_the_backends_agree_on_the_gradient(model, integrator):
+    (value, gradient), (exact_value, exact) = (
+        value_and_gradient(*problem(model, *options), LOSSES["l2"], integrator)
+        for options in [("numba", np.float32), ("numpy", float)]
+    )
+    assert value == pytest.approx(exact_value, rel=1e-5)
+    assert_allclose(gradient, exact, atol=1e-4 * abs(exact).max())
+
+
+@every_model
+@both_integrators
+def test_training_unrolls_the_steps_that_prediction_takes(model, integrator):
+    network, weights, window = problem(model, "numba", np.float32)
+    rate = (DirectRate if model == "direct" else FluxRate)(network.selection, *weights / 0.25)
+    u, evolution = window.frames[0], Evolution(rate, 0.25, 3, integrator)
+    steps = evolution.frames(network.backend, u, 0.75, extremes(u), limiter=False)
+    own = Window(np.stack([u, *(frame.copy() for frame in steps)]))
+    assert value_and_gradient(network, weights, own, LOSSES["l2"], integrator)[0] < 1e-12
+
+
+@pytest.mark.parametrize("name", LOSSES)
+def test_a_loss_is_zero_at_the_target_and_rises_away_from_it(name):
+    target, error = np.random.default_rng(0).random((2, 3, 1, 12, 13))
+    values = [LOSSES[name](target + size * error, target)[0] for size in (0, 0.01, 0.1)]
+    assert values[0] == pytest.approx(0, abs=1e-12)
+    assert values[0] < values[1] < values[2]
+
+
+@pytest.mark.parametrize(
+    ("loss", "message"),
+    [
+        (lambda p, t: 1.0, "value, gradient"),
+        (lambda p, t: (p, p), "value, gradient"),
+        (lambda p, t: (1.0, p[0]), "shape"),
+    ],
+)
+def test_a_users_loss_is_checked(loss, message):
+    with pytest.raises(ValueError, match=message):
+        get_loss(loss)(*np.zeros((2, 3, 1, 4, 4)))
+
+
+def test_a_users_loss_cannot_spoil_the_targets():
+    target = np.ones((3, 1, 4, 4))
+    get_loss(lambda p, t: (0.0, np.subtract(p, t, out=t)))(3 * target, target)
+    assert (target == 1).all()
