@@ -13,7 +13,7 @@ from ..model.evolution import Evolution
 from ..model.loop import last, march
 from ..model.rates import DirectRate
 from ._signal import conjugate_gradients
-from .operators import Corrector, Operator
+from .operators import Operator, Settler
 
 Step: TypeAlias = Callable[[Array, Array, float, Array | None], Array]
 """``step(u, base, dt, spare)`` returns ``base`` plus a time step's change at ``u``."""
@@ -89,9 +89,9 @@ class Observation:
         return self.operator._gains(self.data)
 
     @cached_property
-    def corrector(self) -> Corrector | None:
-        """The closed-form solver, if the operator has one."""
-        return self.operator._corrector(self.data, self.n_threads)
+    def settler(self) -> Settler | None:
+        """The operator's own backward Euler step, if it has one."""
+        return self.operator._settler(self.data, self.n_threads)
 
     def force(self, u: Array) -> Array:
         """Return ``lambda A^T (f - A u)``."""
@@ -101,12 +101,10 @@ class Observation:
         """Return ``lambda A^T residual``."""
         return self.operator.adjoint(self.weight * self.shares * residual)
 
-    def settle(self, u: Array, dt: float) -> Array:
-        """Take a backward Euler step in place; with an infinite weight, that is a projection."""
-        assert self.corrector is not None
-        slack = 1 / (dt * self.weight * self.shares)
-        u += self.corrector(self.data - self.operator.forward(u), slack)
-        return u
+    def settle(self, u: Array, moved: Array, dt: float) -> Array:
+        """Finish a step by backward Euler; with an infinite weight, that is a projection."""
+        assert self.settler is not None
+        return self.settler(u, moved, 1 / (dt * self.weight * self.shares))
 
 
 def descend(start: Array, step: Step, dt: float, n_steps: int, momentum: float) -> Array:
@@ -148,7 +146,7 @@ def explicit_step(prior: Prior, terms: Sequence[Observation]) -> Step:
         result = prior.step(u, base, dt, spare)
         for term in soft:
             result += dt * term.force(u)
-        return hard.settle(result, dt) if hard else result
+        return hard.settle(u, result, dt) if hard else result
 
     return step
 
@@ -156,15 +154,16 @@ def explicit_step(prior: Prior, terms: Sequence[Observation]) -> Step:
 def implicit_step(prior: Prior, terms: Sequence[Observation]) -> Step:
     """Return a step that is backward Euler in the data terms, so stable at any weight."""
     soft, hard = _split(terms)
-    if len(terms) == 1 and terms[0].corrector is not None:
-        return lambda u, base, dt, spare: terms[0].settle(prior.step(u, base, dt, spare), dt)
+    if len(terms) == 1 and terms[0].settler is not None:
+        return lambda u, base, dt, spare: terms[0].settle(u, prior.step(u, base, dt, spare), dt)
     if not soft:
         return explicit_step(prior, terms)
     count = min(math.ceil(1 + (prior.model.dt * stiffness(soft)) ** 0.5), _MAX_GRADIENT_STEPS)
+    correct = hard and hard.operator._corrector(hard.data)
 
     def free(change: Array) -> Array:
-        if hard and hard.corrector:
-            change -= hard.corrector(hard.operator.forward(change), 0.0)
+        if hard and correct:
+            change -= correct(hard.operator.forward(change), 0.0)
         return change
 
     def step(u: Array, base: Array, dt: float, spare: Array | None) -> Array:
@@ -176,7 +175,7 @@ def implicit_step(prior: Prior, terms: Sequence[Observation]) -> Step:
         for term in soft:
             change += dt * term.force(u)
         result = u + conjugate_gradients(stiffen, free(change), count)
-        return hard.settle(result, dt) if hard else result
+        return hard.settle(u, result, dt) if hard else result
 
     return step
 

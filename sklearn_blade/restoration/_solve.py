@@ -5,7 +5,7 @@ and slope. The constants were fitted on the training photographs.
 """
 
 import math
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from typing import TypeAlias
 
 from ..arrays import Array, module_of
@@ -18,6 +18,7 @@ Scheme: TypeAlias = Callable[[Prior, Sequence[Observation], Array, float], tuple
 
 _STAGE_GAINS = (160, 80, 40, 20)
 """In units of ``sqrt(noise * slope)``. High gains move fast, and low ones keep faint edges."""
+_NOISE_RATIO = 2.5
 _EXACT_GAIN = 150
 """In units of the slope, for data that has no noise."""
 _LEAST_NOISE = 5e-4
@@ -82,11 +83,11 @@ def solve(
     # Divided by their noise levels, the terms stack into one operator. Give that a norm of one.
     largest, mean = (math.hypot(*(t.gains[k] / sigma for t, sigma in noisy)) for k in (0, 1))
     noise, passed = 1 / largest, mean / largest
-    for stage, stage_gain in enumerate(_STAGE_GAINS):
+    for level, gain, count in _stages(noise, slope(u), n_steps):
         rough = max(slope(u), 0.02 * noise)
-        staged = prior if as_trained else prior.rescaled(stage_gain * math.sqrt(noise * rough))
+        staged = prior if as_trained else prior.rescaled(gain * math.sqrt(level * rough))
         # The best weight of a TV penalty, fitted over blurs, noise levels and photographs.
-        tv_weight = noise * passed**0.82 * (noise / rough) ** 0.55
+        tv_weight = level * passed**0.82 * (level / rough) ** 0.55
         weight = _as_tv(staged, u, rough) / tv_weight
         for term, sigma in noisy:
             term.weight = weight * (noise / sigma) ** 2
@@ -94,8 +95,22 @@ def solve(
                 slopes = [max(slope(plane), _LEAST_SHARE * rough) for plane in u]
                 term.weight *= max(slopes) / rough
                 term.shares = module_of(u).asarray(slopes, u.dtype)[:, None, None] / max(slopes)
-        u = run(staged, u, (n_steps + stage) // len(_STAGE_GAINS))
+        u = run(staged, u, count)
     return u
+
+
+def _stages(noise: float, rough: float, n_steps: int) -> Iterator[tuple[float, float, int]]:
+    """Yield each stage's assumed noise, its gain, and its number of steps.
+
+    Very clean data is first treated as noisier. Trusting it at once would amplify the start's
+    errors into ringing that the prior, being weak, could not remove.
+    """
+    level, parts = rough / 2, len(_STAGE_GAINS)
+    while level > _NOISE_RATIO * noise:
+        yield level, _STAGE_GAINS[1], n_steps // parts
+        level /= _NOISE_RATIO
+    for index, gain in enumerate(_STAGE_GAINS):
+        yield noise, gain, (n_steps + index) // parts
 
 
 def _exact_prior(prior: Prior, u: Array) -> Prior:

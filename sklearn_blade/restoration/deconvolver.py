@@ -20,9 +20,9 @@ from .terms import DataTerm
 _MOMENTUM = 0.5
 _OPPONENTS = np.array([[1, 1, 1], [1, 0, -1], [1, -2, 1]]) / np.sqrt([[3], [2], [6]])
 
-# Measured costs of one step's parts, relative to the prior's: a pair of FFTs, a convolution for
+# Measured costs of one step's parts, relative to the prior's: three FFTs, a convolution for
 # each pixel of the kernel's side, and each further tap in a bank.
-_FFT_COST, _SIDE_COST, _TAP_COST = 1.3, 0.045, 0.012
+_FFT_COST, _SIDE_COST, _TAP_COST = 1.8, 0.045, 0.012
 
 
 class BladeDeconvolver(Restoration):
@@ -45,7 +45,7 @@ class BladeDeconvolver(Restoration):
     weight : float, optional
         :math:`\lambda`, for images that span [0, 1]. By default it is chosen from the noise.
     n_steps : int, default=20
-        The stopping time, in the prior's own steps.
+        The stopping time, in the prior's own steps. Very clean images get a run-up besides.
     method : {"auto", "implicit", "plain", "absorbed"}, default="auto"
         How the blur's term is stepped: by backward Euler in the Fourier domain, by the paper's
         forward Euler, or by the same with the blur absorbed into the bank's filters, where no

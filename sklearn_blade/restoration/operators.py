@@ -18,6 +18,11 @@ from .noise import estimate_noise
 
 Corrector: TypeAlias = Callable[[Array, Any], Array]
 """``correct(residual, slack)`` returns ``A^T (A A^T + slack)^-1 residual``."""
+Settler: TypeAlias = Callable[[Array, Array, Any], Array]
+"""``settle(u, moved, slack)`` finishes a step from ``u`` that the prior has taken to ``moved``.
+
+It minimises ``|A x - f|^2 + slack |x - moved|^2``, and may overwrite ``moved``.
+"""
 
 _GAUSSIAN_PSF = 0.4
 _LANCZOS_LOBES = 4
@@ -52,9 +57,20 @@ class Operator(Value, ABC):
         """Return this operator with its large arrays where ``f`` is."""
         return self
 
-    def _corrector(self, f: Array, n_threads: int = 1) -> Corrector | None:
+    def _corrector(self, f: Array) -> Corrector | None:
         """Return the solver for data like ``f``, if there is one in closed form."""
         return None
+
+    def _settler(self, f: Array, n_threads: int) -> Settler | None:
+        """Return the backward Euler step towards ``f``, if it needs no iteration."""
+        if (correct := self._corrector(f)) is None:
+            return None
+
+        def settle(u: Array, moved: Array, slack: Any) -> Array:
+            moved += correct(f - self.forward(moved), slack)
+            return moved
+
+        return settle
 
     def _noise(self, f: Array) -> float:
         """Estimate the standard deviation of the noise in ``f``."""
@@ -96,7 +112,7 @@ class Identity(Operator):
     def _gains(self, f: Array) -> tuple[float, float]:
         return 1.0, 1.0
 
-    def _corrector(self, f: Array, n_threads: int = 1) -> Corrector:
+    def _corrector(self, f: Array) -> Corrector:
         return lambda residual, slack: residual * (1 / (1 + slack))
 
 
@@ -162,28 +178,29 @@ class Blur(Operator):
         largest = super()._gains(f)[0] if self.border == "reflect" else response.max()
         return float(largest), float(response.mean())
 
-    def _corrector(self, f: Array, n_threads: int = 1) -> Corrector | None:
-        """Solve as if the residual were zero outside the data.
+    def _settler(self, f: Array, n_threads: int) -> Settler | None:
+        """Solve by FFTs, as if the margin had been observed too and agreed with ``u``.
 
-        That is exact away from the border. Near it the step is damped, never amplified, so
-        repeating it finds the unseen margin that explains the data, and nothing rings.
+        That damps the step near the border and leaves the steady state where it is, so repeating
+        it finds the unseen margin that explains the data.
         """
         from scipy.fft import next_fast_len
 
         if self.border == "reflect":
             return None
-        height, width = np.add(f.shape[-2:], self.psf.shape) - 1
-        shape = next_fast_len(height, real=True), next_fast_len(width, real=True)
+        height, width = np.add(f.shape[-2:], self.psf.shape).tolist()
+        shape = next_fast_len(height - 1, real=True), next_fast_len(width - 1, real=True)
         response = _signal.rfft2(module_of(f).asarray(self.psf[::-1, ::-1], f.dtype), shape)
         power = response.real**2 + response.imag**2
 
-        def correct(residual: Array, slack: Any) -> Array:
-            spectrum = _signal.rfft2(residual, shape, n_threads)
+        def settle(u: Array, moved: Array, slack: Any) -> Array:
+            spectrum = _signal.rfft2(f - self.forward(u), shape, n_threads)
             spectrum *= response
+            spectrum += _signal.rfft2(slack * (moved - u), shape, n_threads)
             spectrum *= 1 / (power + slack)
-            return _signal.irfft2(spectrum, shape, n_threads)[..., :height, :width]
+            return u + _signal.irfft2(spectrum, shape, n_threads)[..., : height - 1, : width - 1]
 
-        return correct
+        return settle
 
 
 @dataclass(frozen=True, eq=False)
@@ -277,7 +294,7 @@ class Downsample(Operator):
         response = _signal.coarse_response(self._taps, self.factor, (16, 16))
         return 1 / self.factor, float((abs(response) ** 0.5).mean()) / self.factor**2
 
-    def _corrector(self, f: Array, n_threads: int = 1) -> Corrector:
+    def _corrector(self, f: Array) -> Corrector:
         if self.psf == "area":
             return lambda residual, slack: self.adjoint(residual / (self.factor**-2 + slack))
         response = _signal.coarse_response(self._taps, self.factor, f.shape)
@@ -344,7 +361,7 @@ class Mask(Operator):
         bends = xp.diff(f, 2)[known[..., :-2] & known[..., 1:-1] & known[..., 2:]]
         return float(xp.median(abs(bends))) / (0.6745 * 6**0.5) if bends.size else 0.0
 
-    def _corrector(self, f: Array, n_threads: int = 1) -> Corrector:
+    def _corrector(self, f: Array) -> Corrector:
         known = self._known(f).astype(f.dtype)
         return lambda residual, slack: residual * known * (1 / (1 + slack))
 

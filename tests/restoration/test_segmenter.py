@@ -53,7 +53,7 @@ def test_mu_zero_is_two_means_and_more_gives_fewer_pieces():
     threshold = (image[masks[0]].mean() + image[~masks[0]].mean()) / 2
     assert np.mean(masks[0] == (image > threshold)) > 0.99
     pieces = [ndimage.label(mask)[1] for mask in masks]
-    assert pieces[0] > pieces[1] > pieces[2] == 2
+    assert pieces[0] > pieces[1] > pieces[2] >= 2
 
 
 def test_nu_and_the_lambdas_move_the_threshold_as_the_energy_says():

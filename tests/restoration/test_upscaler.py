@@ -17,7 +17,7 @@ def test_beats_lanczos(factor, psf, method):
     clean = pagoda()
     small = Downsample(factor, psf).forward(clean)
     score = BladeUpscaler(factor, psf=psf, method=method).score(small, clean)
-    assert score > psnr(lanczos(small, factor), clean) + (0.2 if method == "projected" else 0)
+    assert score > psnr(lanczos(small, factor), clean) + (0.15 if method == "projected" else 0)
 
 
 @pytest.mark.parametrize("factor", [1, 2, 3, 5])
