@@ -136,9 +136,11 @@ class Stage(Value):
         guide: Array | None,
         luma: bool,
     ) -> Array:
-        if isinstance(self.selection, Selection) and len(self.filters) == 1 and not self.guided:
-            planes, (bank,) = backend.xp.ascontiguousarray(u[at]), self.prepared(backend)
-            return backend.direct_step(planes, self.selection, bank, 1.0, base=planes, luma=luma)
+        if backend.name == "numba" and len(u) == 1:
+            from sklearn_blade.backends.cpu.cascade import correct
+
+            seen = guide[at] if self.guided and guide is not None else None
+            return correct(backend, self.selection, self.prepared(backend), u[at], source[at], seen)
         inputs, buckets = self.read(backend, at, u, source, guide, luma)
         result = self.change(backend, inputs, buckets)
         result += inputs[0]

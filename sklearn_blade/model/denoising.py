@@ -114,7 +114,7 @@ def _trust(correction: Array) -> Array:
     """Return the share to keep of a correction, which is in units of the noise.
 
     What is much stronger than the noise is picture: a pattern, such as a halftone, that some
-    stage could not see. Putting it back keeps the result about as good as the input, at worst.
+    stage could not see. Putting it back holds the error near the level of the noise.
     """
     xp, power = module_of(correction), pad(correction * correction, _TRUST_REACH)
     flat = power.ravel()

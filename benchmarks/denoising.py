@@ -1,0 +1,182 @@
+"""BladeDenoiser beside tuned non-local means and TV, and BladeFilter learning slow operators."""
+
+from collections.abc import Callable, Sequence
+from functools import partial
+from itertools import product
+from pathlib import Path
+from typing import Any, NamedTuple
+
+import cv2
+import numpy as np
+from scipy.ndimage import median_filter
+from skimage.restoration import denoise_nl_means, denoise_tv_chambolle
+
+from benchmarks.common import (
+    RESTORATION_IMAGES,
+    best_time,
+    load_grey,
+    load_kodak,
+    load_rgb,
+    load_train,
+    make_parser,
+    print_table,
+    timing_image,
+)
+from sklearn_blade import BladeDenoiser, BladeFilter, psnr
+
+LEVELS = (10, 25, 50)
+OPPONENT = np.array([[1, 1, 1], [1, 0, -1], [1, -2, 1]]) / np.sqrt([[3], [2], [6]])
+"""Orthonormal, so white noise stays white."""
+
+
+def opencv_nlm(image: np.ndarray, noise: float, strength: float, patch: int) -> np.ndarray:
+    """Run OpenCV's non-local means, with a margin in the 8-bit range so that little is clipped."""
+    gain = 255 / (1 + 4 * noise)
+    coded = np.round((image + 2 * noise) * gain).clip(0, 255).astype(np.uint8)
+    return cv2.fastNlMeansDenoising(coded, None, strength * noise * gain, patch) / gain - 2 * noise
+
+
+def skimage_nlm(image: np.ndarray, noise: float, strength: float, patch: int) -> np.ndarray:
+    """Run scikit-image's non-local means, told the level."""
+    axis = 2 if image.ndim == 3 else None
+    return denoise_nl_means(image, patch, 6, strength * noise, sigma=noise, channel_axis=axis)
+
+
+def tv(image: np.ndarray, noise: float, strength: float, chroma: float) -> np.ndarray:
+    """Run Chambolle's TV; colour goes through an opponent space, which suits it far better."""
+    if image.ndim == 2:
+        return denoise_tv_chambolle(image, strength * noise)
+    planes = (image @ OPPONENT.T).astype(np.float32)
+    weights = np.array([1, chroma, chroma]) * strength * noise
+    return np.dstack(list(map(denoise_tv_chambolle, planes.transpose(2, 0, 1), weights))) @ OPPONENT
+
+
+class Peer(NamedTuple):
+    """A denoiser with a strength, and the values of a second setting for grey and for colour."""
+
+    function: Callable[..., np.ndarray]
+    grey: Sequence[Any]
+    colour: Sequence[Any]
+
+
+PEERS = {
+    "OpenCV non-local means, tuned": Peer(opencv_nlm, (3, 5, 7), (3, 5)),
+    "scikit-image non-local means, tuned": Peer(skimage_nlm, (3, 5, 7), (3, 5)),
+    "scikit-image TV, tuned": Peer(tv, (1,), (2, 3)),
+}
+
+
+def mean_psnr(denoise: Callable[[np.ndarray], np.ndarray], pairs: Sequence[Any]) -> float:
+    """Return the mean PSNR over (noisy, clean) pairs."""
+    return float(np.mean([psnr(denoise(noisy), clean) for noisy, clean in pairs]))
+
+
+def tuned(peer: Peer, noise: float, pairs: Sequence[Any]) -> Callable[[np.ndarray], np.ndarray]:
+    """Return a peer with the settings that do best on crops of the evaluation images."""
+    crops = [[image[200:296, 200:296] for image in pair] for pair in pairs]
+    scores: dict[tuple[int, Any], float] = {}
+
+    def configured(step: int, other: Any) -> Callable[[np.ndarray], np.ndarray]:
+        return lambda image: peer.function(image, noise, 0.7 * 1.12**step, other)
+
+    for other in peer.grey if pairs[0][0].ndim == 2 else peer.colour:
+        step, previous = 0, None
+        while step != previous:  # Climb until both neighbouring strengths are worse.
+            for near in (step - 1, step, step + 1):
+                if (near, other) not in scores:
+                    scores[near, other] = mean_psnr(configured(near, other), crops)
+            previous, step = step, max((step, step - 1, step + 1), key=lambda s: scores[s, other])
+    return configured(*max(scores, key=scores.__getitem__))
+
+
+def quality(data: Path, numbers: Sequence[int], peers: dict[str, Peer]) -> None:
+    """Print PSNR in grey and colour, at each level of unclipped noise."""
+    paths = [data / "kodak" / f"kodim{number:02}.png" for number in numbers]
+    rows: dict[str, list[float]] = {}
+    for load, level in product((load_grey, load_rgb), LEVELS):
+        rng, noise = np.random.default_rng(level), level / 255
+        pairs = [
+            (c + noise * rng.standard_normal(c.shape, np.float32), c) for c in map(load, paths)
+        ]
+        methods = {
+            "Noisy input": np.asarray,
+            **{name: tuned(peer, noise, pairs) for name, peer in peers.items()},
+            "BladeDenoiser, level given": BladeDenoiser(noise).transform,
+            "BladeDenoiser, level estimated": BladeDenoiser().transform,
+        }
+        for name, denoise in methods.items():
+            rows.setdefault(name, []).append(mean_psnr(denoise, pairs))
+    header = [f"{kind} {level}" for kind, level in product(("Grey", "Colour"), LEVELS)]
+    title = f"Denoising {len(paths)} Kodak images: PSNR in dB, by noise level in 255ths"
+    print_table(["Method", *header], [[name, *row] for name, row in rows.items()], title=title)
+
+    clean = []
+    for kind, load in ("Grey", load_grey), ("Colour", load_rgb):
+        scores = [BladeDenoiser().score(image, image) for image in map(load, paths)]
+        clean.append([kind, np.median(scores), min(scores)])
+    print_table(["Images", "Median", "Least"], clean, title="Clean images: PSNR against the input")
+
+
+def speed(data: Path) -> None:
+    """Print times on one thread, with the level estimated, beside OpenCV's default settings."""
+    rng, grey, rows = np.random.default_rng(0), timing_image(data), []
+    colour = np.tile(load_rgb(data / "kodak" / "kodim23.png")[:, :512], (2, 2, 1))
+    for kind, clean, peer in (
+        ("Grey", grey, partial(cv2.fastNlMeansDenoising, h=25)),
+        ("Colour", colour, partial(cv2.fastNlMeansDenoisingColored, h=15, hColor=15)),
+    ):
+        image = clean + 25 / 255 * rng.standard_normal(clean.shape, np.float32)
+        coded = np.round(image.clip(0, 1) * 255).astype(np.uint8)
+        ours = best_time(partial(BladeDenoiser(n_threads=1).transform, image), repeats=9)
+        theirs = best_time(partial(peer, coded), repeats=2)
+        rows.append([kind, 1e3 * ours, 1e3 * theirs, theirs / ours])
+    header = ["1024x1024", "BladeDenoiser, ms", "OpenCV non-local means, ms", "Speed-up"]
+    print_table(header, rows, title="Denoising speed, one thread")
+
+
+OPERATORS = {
+    "denoise_tv_chambolle(weight=0.05)": partial(denoise_tv_chambolle, weight=0.05),
+    "denoise_nl_means(5, 3, h=0.05)": partial(
+        denoise_nl_means, patch_size=5, patch_distance=3, h=0.05
+    ),
+    "median_filter(size=7)": partial(median_filter, size=7, mode="nearest"),
+}
+
+
+def imitation(data: Path) -> None:
+    """Print how closely and how fast BladeFilter imitates slow operators."""
+    inputs = [np.ascontiguousarray(image[128:384, 128:384]) for image in load_train(data)[::2]]
+    tests, image, rows = load_kodak(data, RESTORATION_IMAGES), timing_image(data), []
+    for name, operator in OPERATORS.items():
+        targets, wanted = list(map(operator, inputs)), list(map(operator, tests))
+        slow = best_time(partial(operator, image), repeats=1)
+        rows.append([name, "none", np.mean(list(map(psnr, tests, wanted))), None])
+        for n_stages in 1, 2, 4:
+            model = BladeFilter(n_stages, symmetric=True, n_threads=1).fit(inputs, targets)
+            fast = best_time(partial(model.predict, image))
+            rows.append([name, n_stages, model.score(tests, wanted), slow / fast])
+    header = ["Operator", "Stages", "PSNR against the operator", "Speed-up, one thread"]
+    print_table(header, rows, title="BladeFilter imitating slow operators")
+
+
+def main() -> None:
+    """Print the tables."""
+    parser = make_parser(__doc__)
+    parser.add_argument("--only", choices=("quality", "speed", "imitation"), help="one part")
+    parser.add_argument("--quick", action="store_true", help="denoise 8 images, not 24")
+    parser.add_argument("--no-peers", action="store_true", help="skip the peers' PSNR")
+    options = parser.parse_args()
+    cv2.setNumThreads(1)
+    numbers = RESTORATION_IMAGES if options.quick else range(1, 25)
+    parts = {
+        "quality": partial(quality, numbers=numbers, peers={} if options.no_peers else PEERS),
+        "speed": speed,
+        "imitation": imitation,
+    }
+    for name, part in parts.items():
+        if options.only in (None, name):
+            part(options.data)
+
+
+if __name__ == "__main__":
+    main()
