@@ -1,0 +1,43 @@
+"""Rebuild the shipped models: ``python -m sklearn_blade.cli.retrain PHOTOGRAPHS OUT``."""
+
+import argparse
+from collections.abc import Callable, Sequence
+from functools import partial
+from pathlib import Path
+
+from ..equations import EQUATIONS
+from ..estimators.persistence import save_model
+from ..io import read_image
+from ..pretrained import denoiser_recipe, resampler_recipe, solver_recipe
+from . import paths
+from .console import Console
+
+RECIPES: dict[str, Callable] = {
+    **{name: partial(solver_recipe.train, equation=name) for name in EQUATIONS},
+    "resampler": resampler_recipe.train,
+    "denoiser": denoiser_recipe.train,
+}
+
+
+def main(argv: Sequence[str] | None = None) -> int:
+    """Train each model by its recipe, and return 0 if all of them were written."""
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("photographs", type=Path, help="a folder of colour photographs")
+    parser.add_argument("out", type=Path, help="such as sklearn_blade/pretrained/data")
+    parser.add_argument("--only", nargs="+", choices=RECIPES, default=list(RECIPES))
+    options = parser.parse_args(argv)
+    with Console(quiet=False, debug=False) as console:
+        try:
+            files = paths.find_images(options.photographs, console, recursive=False)
+            images = [read_image(path) for path in files]
+            options.out.mkdir(parents=True, exist_ok=True)
+            for name in options.only:
+                console.say(f"Training {name} on {len(images)} photographs.")
+                save_model(RECIPES[name](images, verbose=1), options.out / f"{name}.npz")
+        except Exception as error:
+            console.fail(error)
+    return 1 if console.failures else 0
+
+
+if __name__ == "__main__":
+    raise SystemExit(main())
