@@ -22,7 +22,7 @@ BIN_PARAMETERS = {
 def paper_design(equation: Equation | None) -> Design:
     """Return the paper's configuration of the direct model."""
     if equation is not None and equation.uses_intensity:
-        return Design(False, (5, 5), 1.0, 0.0, 8, {"strength": 5, "intensity": 6}, emphasis=0)
+        return Design(False, (5, 5), 1.0, 0.0, 8, {"strength": 5, "intensity": 6})
     rho = equation and equation.scale
     return Design(False, (5, 5), rho or 1.0, 0.0, 24, {"strength": 3, "coherence": 3})
 
@@ -36,11 +36,13 @@ def flux_design(equation: Equation | None) -> Design:
     if isinstance(equation, TVFlow):
         return Design(True, (3, 4), 0.6, 0.0, 4, across_the_face(16, 3))
     if isinstance(equation, PeronaMalik):
-        return Design(True, (3, 4), 0.6, 0.0, 1, across_the_face(16, 4))
+        return Design(True, (3, 4), 0.6, 0.0, 1, across_the_face(16, 4), corners=False)
     if isinstance(equation, CoherenceEnhancing):
         # Sharpening stands in for the detail that the equation sees on the fine grid.
         bins = {"strength": 6, "coherence": 4}
-        return Design(True, (5, 4), 1.15 * equation.rho, 0.27, 24, bins, emphasis=0.2)
+        return Design(
+            True, (5, 4), 1.15 * equation.rho, 0.27, 24, bins, emphasis=0.2, corners=False
+        )
     if isinstance(equation, CahnHilliard):
         return Design(True, (9, 8), 0.6, 0.0, 1, {"strength": 6, "intensity": 32}, emphasis=0)
     bins = {"strength": 8, "jump": 3}
@@ -65,6 +67,7 @@ def customise(design: Design, params: Mapping[str, Any]) -> Design:
         sharpen=check_number(given.get("sharpen", design.sharpen), "sharpen", high=4),
         n_orientations=check_integer(n_orientations, "n_orientations", low=1, high=256),
         bins=bins,
+        corners=design.corners or "filter_size" in given,
         n_banks=1 if given.get("tied", True) else 2,
     )
 

@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Iterator
+from dataclasses import replace
 from functools import partial
 from typing import Any, Self
 
@@ -12,7 +13,7 @@ from sklearn.utils.validation import check_is_fitted
 
 from sklearn_blade.arrays import Array, to_host
 from sklearn_blade.backends import Backend
-from sklearn_blade.equations import EQUATIONS, Equation, get_equation
+from sklearn_blade.equations import EQUATIONS, CahnHilliard, Equation, get_equation
 from sklearn_blade.estimators._designs import customise
 from sklearn_blade.estimators._sequences import holds_images, holds_sequences, read_sequence
 from sklearn_blade.estimators.base import ImageEstimator
@@ -100,14 +101,21 @@ class Solver(ImageEstimator):
         backend, _ = self._place(batch[0])
         windows = self._windows(batch, y, equation, dt, rng)
 
+        if type(equation) is CahnHilliard:
+            # Its two wells are alike, so negatives are free data, and balance dark photographs.
+            windows += [replace(window, frames=1 - window.frames) for window in windows]
         built_in = type(equation) in EQUATIONS.values()
         bounds = equation.bounds if equation else None
+        design = customise(self._design(equation), vars(self))
+        zero_sum = True if built_in else None
+        if equation and equation.uses_intensity and not design.faces:
+            zero_sum = False  # A direct model needs to act on the level itself.
         plan = Plan(
             dt=dt,
             n_steps=self.n_steps,
             integrator=self.integrator,
             bounds=bounds if bounds or built_in else observed_bounds(windows),
-            keeps_flat=built_in,
+            zero_sum=zero_sum,
             symmetric=built_in if self.symmetric is None else self.symmetric,
             calm=getattr(self, "stabilize", False),
             alpha=self.alpha,
@@ -119,7 +127,6 @@ class Solver(ImageEstimator):
             verbose=self.verbose,
         )
         previous = getattr(self, "model_", None) if self.warm_start else None
-        design = customise(self._design(equation), vars(self))
         self.model_, curve = train_solver(backend, windows, design, plan, rng, previous)
         self.equation_ = equation
         self.loss_curve_ = np.concatenate([self.loss_curve_ if previous else [], curve])

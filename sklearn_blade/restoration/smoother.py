@@ -77,7 +77,7 @@ class BladeSmoother(PriorTransformer):
         """
         solver, model = self._resolve()
         time = solver._stopping_time(self.time)
-        options = solver._options() | {"luma": self.color == "luma"}
+        options: dict[str, Any] = {**solver._options(), "luma": self.color == "luma"}
         return self._map(X, partial(evolve, model, time, **options), halo=model.halo(time))
 
     def _check_params(self) -> None:

@@ -47,7 +47,9 @@ def gather_statistics(
     overall = gram.sum(axis=1, keepdims=True) / (counts.sum(axis=1) + 1)[:, None, None, None]
     pooled = (network.pool(gram) + 1e-6 * overall) / (network.pool(counts) + 1e-6)[..., None, None]
     blended = (gram + alpha * pooled) / (counts + alpha)[..., None, None]
-    return Statistics(counts, blended, pooled, alpha, network.used_taps.ravel(), zero_sum, symmetric)
+    return Statistics(
+        counts, blended, pooled, alpha, network.used_taps.ravel(), zero_sum, symmetric
+    )
 
 
 def fit_least_squares(

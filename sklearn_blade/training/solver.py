@@ -50,8 +50,8 @@ class Plan:
     n_steps: int
     integrator: str
     bounds: tuple[float, float] | None
-    keeps_flat: bool
-    """Whether flat images are known to stay as they are, so that filters must sum to zero."""
+    zero_sum: bool | None
+    """Whether filters sum to zero, which keeps flat images as they are; None asks the data."""
     symmetric: bool
     calm: bool
     alpha: float
@@ -81,8 +81,8 @@ def train_solver(
             "BladePDESolver.",
             stacklevel=3,
         )
-    zero_sum = design.faces or conservative
-    if previous is not None and not plan.keeps_flat:
+    zero_sum = plan.zero_sum is not False and (design.faces or conservative)
+    if previous is not None and plan.zero_sum is None:
         zero_sum &= not any(gains(bank).any() for bank in previous.rate.banks)
     statistics = gather_statistics(
         network,
@@ -94,7 +94,7 @@ def train_solver(
     )
     if previous is None:
         weights = fit_least_squares(network, pairs, statistics)
-        if zero_sum and not plan.keeps_flat:
+        if zero_sum and plan.zero_sum is None:
             statistics, weights = free_the_sums(network, pairs, statistics, weights)
     else:
         weights = np.stack(previous.rate.banks) * plan.dt

@@ -18,14 +18,17 @@ class Statistics:
         The samples in each bucket of each bank.
     moments, pooled : (B, K, D + 1, D + 1)
         Of the bucket with ``alpha`` samples of its family added, and of the family alone.
+    used : (D,)
+        Which taps may be other than zero.
     zero_sum, symmetric : bool
-        The constraints on the filters.
+        The other constraints on the filters.
     """
 
     counts: np.ndarray
     moments: np.ndarray
     pooled: np.ndarray
     alpha: float
+    used: np.ndarray
     zero_sum: bool
     symmetric: bool
 
@@ -37,14 +40,16 @@ class Statistics:
     def invert(self, moments: np.ndarray) -> np.ndarray:
         """Invert the patch block of some moments, with a ridge in proportion to their contrast."""
         patches = moments[..., :-1, :-1]
-        size = patches.shape[-1]
-        centring = np.eye(size) - 1 / size
-        texture = centring @ patches @ centring
-        ridge = _RIDGE * np.trace(texture, axis1=-2, axis2=-1) / size + 1e-12
-        damping = ridge[..., None, None] * np.eye(size)
-        if self.zero_sum:
-            return centring @ np.linalg.inv(texture + damping) @ centring
-        return np.linalg.inv(patches + damping)
+        size, centring = patches.shape[-1], projector(self.used, zero_sum=True)
+        ridge = _RIDGE * (patches * centring).sum(axis=(-2, -1)) / size + 1e-12
+        allowed = projector(self.used, zero_sum=self.zero_sum)
+        damped = allowed @ patches @ allowed + ridge[..., None, None] * np.eye(size)
+        return allowed @ np.linalg.inv(damped) @ allowed
+
+
+def projector(used: np.ndarray, *, zero_sum: bool) -> np.ndarray:
+    """Return the matrix that projects flat filters on those that are allowed."""
+    return np.diag(used) - zero_sum * np.outer(used, used) / used.sum()
 
 
 def times(matrices: np.ndarray, vectors: np.ndarray) -> np.ndarray:

@@ -28,6 +28,16 @@ class Network:
     backend: Backend
     selection: Selection
     shape: tuple[int, int, int, int]
+    corners: bool = True
+
+    @property
+    def used_taps(self) -> np.ndarray:
+        """The ``(h, w)`` mask of the taps that may be other than zero."""
+        _, _, h, w = self.shape
+        used = np.ones((h, w))
+        if not self.corners:
+            used[:: h - 1, :: w - 1] = 0
+        return used
 
     def pool(self, values: np.ndarray) -> np.ndarray:
         """Give each bucket the sum of ``(B, K, ...)`` values over the buckets of its family.

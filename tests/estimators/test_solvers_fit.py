@@ -38,7 +38,8 @@ def test_default_least_squares_generalises(kind, name):
     assert psnr(solver.predict(IMAGE), target) > psnr(IMAGE, target) + 2
     assert (solver.n_iter_, len(solver.loss_curve_), solver.equation_) == (0, 0, equation)
     flat = np.full((9, 9), 0.3)
-    assert_array_equal(solver.predict(flat), flat)
+    if kind is BladeFluxSolver or not equation.uses_intensity:
+        assert_array_equal(solver.predict(flat), flat)
     assert psnr(solver.predict(np.rot90(IMAGE)), np.rot90(solver.predict(IMAGE))) > 60
 
 
@@ -59,6 +60,13 @@ def test_options_shape_the_model():
     assert (rate.selection.rho, rate.selection.sharpen) == (1.5, 0.1)
     assert filters(solver).shape == (2, 384, 1, 4)
     assert not np.array_equal(*rate.banks)
+
+
+@pytest.mark.parametrize(("filter_size", "corners"), [(None, False), (3, True)])
+def test_only_a_default_footprint_leaves_out_its_corners(filter_size, corners):
+    solver = BladeFluxSolver("perona_malik", filter_size=filter_size, **QUICK).fit(IMAGES[0])
+    assert filters(solver)[..., ::2, ::3].any() == corners
+    assert abs(filters(solver).sum(axis=(2, 3))).max() < 1e-5
 
 
 def absolute_error(prediction, target):

@@ -1,14 +1,26 @@
 """The shipped solvers against the reference schemes."""
 
+import os
+
 import numpy as np
 import pytest
 from numpy.testing import assert_allclose, assert_array_equal
 from sklearn.base import clone
 
-from sklearn_blade import BladeFluxSolver, load_pretrained, make_dead_leaves
+from sklearn_blade import (
+    BladeFluxSolver,
+    BladePDESolver,
+    load_pretrained,
+    make_dead_leaves,
+    read_image,
+)
 from sklearn_blade.metrics import psnr
 
 FLOORS = {"tv": 44.6, "perona_malik": 39.5, "ced": 38.0, "cahn_hilliard": 27.5}
+BRIEF = {"max_pixels": 800_000, "max_iter": 40}
+slow = pytest.mark.skipif(
+    not os.environ.get("SKLEARN_BLADE_SLOW"), reason="a full fit; set SKLEARN_BLADE_SLOW=1"
+)
 every_equation = pytest.mark.parametrize("name", FLOORS)
 
 
@@ -21,16 +33,39 @@ def photograph():
     return pytest.importorskip("skimage.data").camera()[60:252, 160:352] / 255
 
 
-@every_equation
-def test_kodak_in_at_most_ten_steps(shared_data, name):
-    solver = load_pretrained(name)
+def kodak_psnr(shared_data, solver, name):
     with np.load(shared_data / "kodak_targets.npz") as stored:
         pairs = [
             (stored[f"kodim{n:02}_input"], stored[f"kodim{n:02}_{name}"]) for n in range(1, 25)
         ]
-    assert len(list(solver.staged_predict(pairs[0][0]))) <= 10
     errors = [np.mean((solver.predict(start) - target) ** 2) for start, target in pairs]
-    assert -10 * np.log10(errors).mean() >= FLOORS[name]
+    return -10 * np.log10(errors).mean()
+
+
+@every_equation
+def test_kodak_in_at_most_ten_steps(shared_data, name):
+    solver = load_pretrained(name)
+    assert len(list(solver.staged_predict(np.zeros((1, 1))))) <= 10
+    assert kodak_psnr(shared_data, solver, name) >= FLOORS[name]
+
+
+@pytest.fixture(scope="module")
+def training_images(shared_data):
+    return [read_image(path) for path in sorted((shared_data / "train").glob("*.png"))]
+
+
+@pytest.mark.parametrize(
+    ("name", "effort", "floor"),
+    [
+        ("tv", BRIEF, 37.0),
+        ("perona_malik", BRIEF, 35.0),
+        ("ced", BRIEF, 35.5),
+        pytest.param("cahn_hilliard", {}, 20.0, marks=slow),
+    ],
+)
+def test_the_papers_configuration_on_kodak(shared_data, training_images, name, effort, floor):
+    solver = BladePDESolver(name, random_state=0, **effort)
+    assert kodak_psnr(shared_data, solver.fit(training_images), name) >= floor
 
 
 @pytest.mark.parametrize(
