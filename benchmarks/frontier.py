@@ -3,9 +3,9 @@
     python -m benchmarks.frontier --data ../shared/data [--equations tv ...] [--tune]
 
 Error is the mean PSNR over the 24 Kodak images, as in ``benchmarks.accuracy``. Time is that of a
-whole call on a 1024x1024 photograph. A method that would take over a second is timed on a central
-crop, whose side the table gives, and scaled up. With two threads, a rival works on both halves of
-the image at once, with no overlap and no exchange. Both short cuts favour the rival.
+whole call on a 1024x1024 photograph. A method that would take over about a second is timed on a
+central crop, whose side the table gives, and scaled up. With two threads, a rival works on both
+halves of the image at once, with no overlap and no exchange. Both short cuts favour the rival.
 
 Every rival is tuned for each step count; ``--tune`` does that again, in some minutes, and rewrites
 tuned.csv. A peer that is not installed is named and skipped. OpenCV's ximgproc needs a build that

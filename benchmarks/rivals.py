@@ -117,7 +117,10 @@ def _diplib_ced(image: np.ndarray, n_steps: int, sigma: float, rho: float) -> np
     import diplib
 
     diplib.SetNumberOfThreads(1)
-    return np.asarray(diplib.CoherenceEnhancingDiffusion(image, sigma, rho, n_steps, {"all"}))
+    try:
+        return np.asarray(diplib.CoherenceEnhancingDiffusion(image, sigma, rho, n_steps, {"all"}))
+    except diplib.ParameterError as error:
+        raise ValueError(f"DIPlib refuses sigma={sigma} with rho={rho}.") from error
 
 
 def _simpleitk(image: np.ndarray, n_steps: int, conductance: float, step: float) -> np.ndarray:
@@ -154,6 +157,6 @@ RIVALS = [
     _peer("perona_malik", "SimpleITK", _simpleitk, (5, 20), 2, conductance=1.0, step=0.125),
     _peer("perona_malik", "OpenCV ximgproc", _ximgproc, (3, 10), k=0.05, step=0.1),
     *_schemes("ced", (1, 2, 3, 5, 10), (2, 5, 10), (20,)),
-    _peer("ced", "DIPlib", _diplib_ced, (3, 8), 4, sigma=0.7, rho=2.0),
-    *_schemes("cahn_hilliard", (5, 10, 25, 50, 100, 200), (10, 25, 50), (25,)),
+    _peer("ced", "DIPlib", _diplib_ced, (3, 8), 4, sigma=0.6, rho=2.0),
+    *_schemes("cahn_hilliard", (5, 10, 15, 25, 50, 100, 200), (10, 25, 50), (25,)),
 ]

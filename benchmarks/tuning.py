@@ -133,6 +133,7 @@ def _write(settings: list[Setting]) -> None:
     text = io.StringIO()
     writer = csv.writer(text, lineterminator="\n")
     writer.writerow(["equation", "method", "steps", "time_multiple", "tuning_psnr", "parameters"])
-    writer.writerows(map(_row, sorted(settings, key=lambda s: RIVALS.index(s.rival))))
+    settings.sort(key=lambda setting: (RIVALS.index(setting.rival), setting.n_steps))
+    writer.writerows(map(_row, settings))
     with atomic_write(TABLE) as file:
         file.write(text.getvalue().encode())
