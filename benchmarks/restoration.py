@@ -83,24 +83,31 @@ def tuned_wiener(seen: Images, kernel: np.ndarray, clean: Images, margin: int = 
     return run(padded, best.x)
 
 
-def richardson_lucy(image: np.ndarray, kernel: np.ndarray) -> Iterator[np.ndarray]:
+def richardson_lucy(
+    image: np.ndarray, kernel: np.ndarray, smoothing: float
+) -> Iterator[np.ndarray]:
     """Yield each iterate, with the margin treated as unknown so that the borders do not ring."""
     blur, reach = Blur(kernel, border="valid"), len(kernel) // 2
     image = np.maximum(image, 1e-4)
-    u, coverage = np.pad(image, reach, "edge"), blur.adjoint(np.ones_like(image))
+    u = np.pad(ndimage.gaussian_filter(image, smoothing), reach, "edge")
+    coverage = blur.adjoint(np.ones_like(image))
     while True:
         u = u * (blur.adjoint(image / blur.forward(u)) + 1e-2) / (coverage + 1e-2)
         yield u[reach:-reach, reach:-reach]
 
 
 def tuned_richardson_lucy(seen: Images, kernel: np.ndarray, clean: Images) -> Images:
-    """Return Richardson-Lucy at its best number of iterations."""
-    best, best_score = seen, -np.inf
-    for results in zip(*(richardson_lucy(x, kernel) for x in seen), strict=True):
-        if (score := mean_psnr(results, clean)) <= best_score:
-            break
-        best, best_score = results, score
-    return best
+    """Return Richardson-Lucy at its best number of iterations, from the better of two starts."""
+
+    def stop_at_best(smoothing: float) -> tuple[float, Images]:
+        best = -np.inf, seen
+        for results in zip(*(richardson_lucy(x, kernel, smoothing) for x in seen), strict=True):
+            if (score := mean_psnr(results, clean)) <= best[0]:
+                break
+            best = score, results
+        return best
+
+    return max(map(stop_at_best, (1, 4)), key=lambda pair: pair[0])[1]
 
 
 def compare_deconvolution(name: str, seen: Images, kernel: np.ndarray, clean: Images) -> list:

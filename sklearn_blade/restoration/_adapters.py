@@ -7,8 +7,10 @@ from typing import Any
 import numpy as np
 
 from ..arrays import Array, module_of
-from ._signal import inner, norm, white_noise
+from ._signal import conjugate_gradients, inner, white_noise
 from .operators import Operator
+
+_START_STEPS = 10
 
 
 def is_matrix(operator: Any) -> bool:
@@ -58,10 +60,10 @@ class UserOperator(Operator):
 
     def _estimate(self, f: Array) -> Array:
         u = self.adjoint(f)
-        if u.shape == f.shape:
+        if u.shape == f.shape and f.dtype.kind != "c":
             return f
-        # The multiple of the back-projection that fits the data best.
-        return u * (norm(u) / max(norm(abs(self.forward(u))), 1e-30)) ** 2
+        # Least squares, stopped before it fits the noise.
+        return conjugate_gradients(lambda v: self.adjoint(self.forward(v)), u, _START_STEPS)
 
     def _check(self, f: Array) -> None:
         """Run a dot test, since a wrong adjoint would give a wrong image with no other sign."""

@@ -85,7 +85,9 @@ def solve(
     noise, passed = 1 / largest, mean / largest
     for level, gain, count in _stages(noise, slope(u), n_steps):
         rough = max(slope(u), 0.02 * noise)
-        staged = prior if as_trained else prior.rescaled(gain * math.sqrt(level * rough))
+        # Scaled much lower, the bank would meet edges steeper than it knows, and blur them.
+        scale = gain * math.sqrt(max(level, rough / 4) * rough)
+        staged = prior if as_trained else prior.rescaled(scale)
         # The best weight of a TV penalty, fitted over blurs, noise levels and photographs.
         tv_weight = level * passed**0.82 * (level / rough) ** 0.55
         weight = _as_tv(staged, u, rough) / tv_weight

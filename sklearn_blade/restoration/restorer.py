@@ -3,6 +3,8 @@
 import math
 from typing import Any
 
+import numpy as np
+
 from ..arrays import Array, module_of
 from ..estimators.parameters import check_choice, check_integer, check_number
 from ..images import Picture
@@ -20,7 +22,7 @@ class BladeRestorer(Restoration):
     .. math:: \partial_t u = \operatorname{BLADE}(u) + \sum_i \lambda_i A_i^T (f_i - A_i u)
 
     The evolution starts from a rough inverse of the first term whose data is the image. If every
-    term has its own data, it starts from the image.
+    term has its own data, it starts from the image; a flat one gives only the result's size.
 
     Parameters
     ----------
@@ -103,16 +105,12 @@ class BladeRestorer(Restoration):
     def _restore(self, prior: Prior, picture: Picture) -> Array:
         shape = self.shape and tuple(self.shape)
         terms = [term._observe(prior, picture, shape) for term in self._terms()]
-        start, alpha = picture.planes, picture.alpha
-        seen = [
-            bound for bound, term in zip(terms, self._terms(), strict=True) if term.data is None
-        ]
-        if seen:
-            start = seen[0].operator._estimate(seen[0].data)
-        resized = start.shape != picture.planes.shape
-        alpha = (
-            seen[0].operator._estimate(alpha[None])[0] if resized and alpha is not None else None
-        )
+        own = [t for t, given in zip(terms, self._terms(), strict=True) if given.data is None]
+        start, alpha = picture.planes, None
+        if own:
+            start = own[0].operator._estimate(own[0].data)
+            if start.shape != picture.planes.shape and picture.alpha is not None:
+                alpha = own[0].operator._estimate(picture.alpha[None])[0]
         if shape and shape != start.shape[1:]:
             raise ValueError(f"shape is {shape}, but the terms restore {start.shape[1:]} pixels.")
         for index, term in enumerate(terms):
@@ -121,6 +119,8 @@ class BladeRestorer(Restoration):
                     f"The data of term {index} comes from an image of {wanted[1:]}, but the image "
                     f"being restored is {start.shape[1:]}."
                 )
+        if terms and not own and not np.ptp(picture.extremes, axis=1).any():
+            start = terms[0].operator._estimate(terms[0].data)
         start, scheme = module_of(start).ascontiguousarray(start), _SCHEMES[self.method]
         u = solve(prior, start, terms, n_steps=self.n_steps, momentum=self.momentum, scheme=scheme)
         return picture.restore(u, alpha=alpha)

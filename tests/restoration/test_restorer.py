@@ -1,9 +1,9 @@
 import numpy as np
 import pytest
 from scipy import sparse
-from scipy.sparse.linalg import LinearOperator
+from scipy.sparse.linalg import LinearOperator, lsqr
 from skimage.restoration import denoise_tv_chambolle
-from support.scenes import noisy, scene, streak
+from support.scenes import disc, noisy, scene, streak
 
 from sklearn_blade import BladeRestorer, Blur, DataTerm, Downsample, Mask, load_pretrained, psnr
 
@@ -135,6 +135,17 @@ def test_complex_samples_of_the_spectrum():
     start = Scanner().adjoint(samples).real
     result = restore(start, DataTerm(Scanner(), data=samples, noise=0.005))
     assert psnr(result, CLEAN) > psnr(start, CLEAN) + 3
+
+
+def test_tomography_from_a_blank_image():
+    phantom = 0.5 * disc(32, 13) + 0.4 * disc(32, 4, (12, 18))
+    y, x = np.indices(phantom.shape).reshape(2, -1) - 15.5
+    bins = [np.round(x * np.cos(a) + y * np.sin(a) + 23) for a in np.arange(10) * np.pi / 10]
+    rays = np.vstack([np.arange(47)[:, None] == angle for angle in bins]).astype(float)
+    sums = noisy(rays @ phantom.ravel(), 0.05)
+    least_squares = lsqr(rays, sums, iter_lim=20)[0].reshape(phantom.shape)
+    result = restore(0 * phantom, DataTerm(rays, data=sums, noise=0.05))
+    assert psnr(result, phantom) > psnr(least_squares, phantom) + 5
 
 
 def test_an_offset_range_and_an_operator_that_scales():
