@@ -67,6 +67,7 @@ def customise(design: Design, params: Mapping[str, Any]) -> Design:
         sharpen=check_number(given.get("sharpen", design.sharpen), "sharpen", high=4),
         n_orientations=check_integer(n_orientations, "n_orientations", low=1, high=256),
         bins=bins,
+        luma=given.get("color") == "luma",
         corners=design.corners or "filter_size" in given,
         n_banks=1 if given.get("tied", True) else 2,
     )

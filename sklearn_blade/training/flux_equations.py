@@ -23,6 +23,7 @@ def solve_fluxes(network: Network, pairs: Sequence[Window], statistics: Statisti
     backend, counts, alpha = network.backend, statistics.counts, statistics.alpha
     frames = [backend.asarray(pair.frames) for pair in pairs]
     starts = [(u, network.select(u)) for u, _ in frames]
+    ridge = (statistics.damping * counts * statistics.contrast(statistics.moments))[..., None]
 
     def adjoint(changes: Iterable[Array]) -> np.ndarray:
         total = backend.xp.zeros(network.shape)
@@ -36,7 +37,7 @@ def solve_fluxes(network: Network, pairs: Sequence[Window], statistics: Statisti
 
     def normal(weights: np.ndarray) -> np.ndarray:
         banks = network.prepare(weights.reshape(network.shape).astype(np.float32))
-        return adjoint(network.change(u, buckets, banks) for u, buckets in starts)
+        return adjoint(network.change(u, buckets, banks) for u, buckets in starts) + ridge * weights
 
     right = adjoint(following - u for u, following in frames)
     inverse = statistics.invert(statistics.pooled) / (network.pool(counts) + 1)[..., None, None]

@@ -4,13 +4,14 @@ Each bucket is drawn towards the pooled filter of its family, as if it had a few
 that pool besides its own. So a rare bucket stays tame, and an empty one gets the pooled filter.
 """
 
+import math
 from collections.abc import Sequence
 from dataclasses import replace
 from functools import partial
 
 import numpy as np
 
-from sklearn_blade.arrays import to_host
+from sklearn_blade.arrays import Array, to_host
 from sklearn_blade.backends import get_backend
 from sklearn_blade.parallel import imap_images
 from sklearn_blade.training.flux_equations import solve_fluxes
@@ -20,6 +21,7 @@ from sklearn_blade.training.targets import Window
 from sklearn_blade.training.unrolled import Network
 
 _PAIRS_PER_TASK = 32
+_DAMPINGS = (0, 1e-4, 1e-3, 1e-2, 1e-1, 1)
 
 
 def gather_statistics(
@@ -69,6 +71,50 @@ def free_the_sums(
     rival = fit_least_squares(network, pairs, free)
     idle, error, lower = _squared_errors(network, pairs, [0 * weights, weights, rival])
     return (free, rival) if lower < 0.8 * error - 1e-4 * idle else (statistics, weights)
+
+
+def damp_until_stable(
+    network: Network,
+    pairs: Sequence[Window],
+    windows: Sequence[Window],
+    statistics: Statistics,
+    weights: np.ndarray,
+) -> tuple[Statistics, np.ndarray]:
+    """Refit with more and more damping while errors compound from step to step.
+
+    Smooth training images say nothing about fine patterns, so least squares may amplify those.
+    """
+    best = math.inf, statistics, weights
+    for damping in _DAMPINGS:
+        if damping:
+            statistics = replace(statistics, damping=damping)
+            weights = fit_least_squares(network, pairs, statistics)
+        error, allowance = _unrolled_errors(network, windows, weights)
+        if error < best[0]:
+            best = error, statistics, weights
+        if error <= 4 * allowance:
+            break
+    return best[1:]
+
+
+def _unrolled_errors(
+    network: Network, windows: Sequence[Window], weights: np.ndarray
+) -> tuple[float, float]:
+    """Return the squared error at the windows' ends, and what single steps' errors add up to."""
+    banks, error, allowance = network.prepare(weights.astype(np.float32)), 0.0, 0.0
+
+    def step(u: Array) -> Array:
+        return u + network.change(u, network.select(u), banks)
+
+    with np.errstate(all="ignore"):
+        for window in windows:
+            frames = network.backend.asarray(window.frames)
+            u, n_steps = frames[0], len(frames) - 1
+            for before, after in zip(frames[:-1], frames[1:], strict=True):
+                u = step(u)
+                allowance += n_steps * float(((step(before) - after)[window.interior] ** 2).sum())
+            error += float(((u - frames[-1])[window.interior] ** 2).sum())
+    return error, allowance
 
 
 def _squared_errors(

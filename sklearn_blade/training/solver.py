@@ -14,7 +14,12 @@ from sklearn_blade.model.loop import last
 from sklearn_blade.model.rates import DirectRate, FluxRate
 from sklearn_blade.training.calming import Calming
 from sklearn_blade.training.descent import Descent, learning_rates
-from sklearn_blade.training.least_squares import fit_least_squares, free_the_sums, gather_statistics
+from sklearn_blade.training.least_squares import (
+    damp_until_stable,
+    fit_least_squares,
+    free_the_sums,
+    gather_statistics,
+)
 from sklearn_blade.training.losses import Loss
 from sklearn_blade.training.targets import Window
 from sklearn_blade.training.thresholds import learn_selection
@@ -40,6 +45,7 @@ class Design:
     emphasis: float = 0.5
     corners: bool = True
     """Whether the filters use their four corner taps."""
+    luma: bool = False
 
 
 @dataclass(frozen=True)
@@ -73,6 +79,7 @@ def train_solver(
 ) -> tuple[Evolution, list[float]]:
     """Return the model and each iteration's loss, going on from a previous model if given."""
     pairs = _sample_pairs(windows, rng)
+    few = windows[:: -(-len(windows) // 16)]
     network = _network(backend, pairs, design, previous)
     conservative = keeps_the_mean(windows)
     if design.faces and not conservative:
@@ -96,6 +103,7 @@ def train_solver(
         weights = fit_least_squares(network, pairs, statistics)
         if zero_sum and plan.zero_sum is None:
             statistics, weights = free_the_sums(network, pairs, statistics, weights)
+        statistics, weights = damp_until_stable(network, pairs, few, statistics, weights)
     else:
         weights = np.stack(previous.rate.banks) * plan.dt
 
@@ -119,7 +127,7 @@ def train_solver(
         raise FloatingPointError("Training diverged: the filters overflowed. Lower learning_rate.")
     fitted = (FluxRate if design.faces else DirectRate)(network.selection, *banks)
     model = Evolution(fitted, plan.dt, plan.n_steps, plan.integrator, plan.bounds)
-    _check_fit(backend, model, windows[:: -(-len(windows) // 16)])
+    _check_fit(backend, model, few)
     return model, curve
 
 
@@ -145,6 +153,7 @@ def _network(
         bins=design.bins,
         sharpen=design.sharpen,
         emphasis=design.emphasis,
+        luma=design.luma,
     )
     h, w = design.footprint
     shape = (design.n_banks, selection.n_buckets, h, w)
@@ -165,7 +174,7 @@ def _network(
                 "them, or set warm_start=False."
             )
         selection = kept
-    return Network(backend, selection, shape, design.corners)
+    return Network(backend, selection, shape, design.corners, design.luma)
 
 
 def _check_fit(backend: Backend, model: Evolution, windows: Sequence[Window]) -> None:

@@ -22,6 +22,8 @@ class Statistics:
         Which taps may be other than zero.
     zero_sum, symmetric : bool
         The other constraints on the filters.
+    damping : float
+        A penalty on the filters' size, relative to the contrast of their patches.
     """
 
     counts: np.ndarray
@@ -31,17 +33,22 @@ class Statistics:
     used: np.ndarray
     zero_sum: bool
     symmetric: bool
+    damping: float = 0.0
 
     @cached_property
     def inverse(self) -> np.ndarray:
         """The inverse of each bucket's patch moments, within the filters that are allowed."""
         return self.invert(self.moments)
 
+    def contrast(self, moments: np.ndarray) -> np.ndarray:
+        """Return the mean square of a patch about its own mean."""
+        centring = projector(self.used, zero_sum=True)
+        return (moments[..., :-1, :-1] * centring).sum(axis=(-2, -1)) / len(centring)
+
     def invert(self, moments: np.ndarray) -> np.ndarray:
         """Invert the patch block of some moments, with a ridge in proportion to their contrast."""
         patches = moments[..., :-1, :-1]
-        size, centring = patches.shape[-1], projector(self.used, zero_sum=True)
-        ridge = _RIDGE * (patches * centring).sum(axis=(-2, -1)) / size + 1e-12
+        size, ridge = patches.shape[-1], (_RIDGE + self.damping) * self.contrast(moments) + 1e-12
         allowed = projector(self.used, zero_sum=self.zero_sum)
         damped = allowed @ patches @ allowed + ridge[..., None, None] * np.eye(size)
         return allowed @ np.linalg.inv(damped) @ allowed

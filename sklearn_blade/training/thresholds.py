@@ -23,6 +23,7 @@ def learn_selection(
     bins: Mapping[str, int],
     sharpen: float = 0.0,
     emphasis: float = 0.5,
+    luma: bool = False,
 ) -> Selection:
     """Put each feature's thresholds at its quantiles over some ``(C, H, W)`` planes.
 
@@ -32,7 +33,7 @@ def learn_selection(
     names = FACE_FEATURES if faces else PIXEL_FEATURES
     found: dict[str, list[np.ndarray]] = {name: [] for name in names}
     for planes in images:
-        features = measure(planes, rho, faces=faces, sharpen=sharpen)
+        features = measure(planes, rho, faces=faces, sharpen=sharpen, luma=luma)
         stride = math.ceil(features["strength"].size / _SAMPLES_PER_IMAGE) | 1
         for name in names:
             found[name].append(to_host(features[name].ravel()[::stride]).copy())

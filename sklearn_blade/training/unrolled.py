@@ -29,6 +29,7 @@ class Network:
     selection: Selection
     shape: tuple[int, int, int, int]
     corners: bool = True
+    luma: bool = False
 
     @property
     def used_taps(self) -> np.ndarray:
@@ -57,7 +58,7 @@ class Network:
 
     def select(self, u: Array) -> Array:
         """Return one set of buckets for a direct model, and two for fluxes."""
-        buckets = self.backend.select(u, self.selection)
+        buckets = self.backend.select(u, self.selection, luma=self.luma)
         return buckets if self.selection.faces else buckets[None]
 
     def change(self, u: Array, buckets: Array, banks: list[Array]) -> Array:

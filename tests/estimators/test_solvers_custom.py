@@ -3,10 +3,11 @@
 import numpy as np
 import pytest
 from numpy.testing import assert_array_equal
+from scipy.ndimage import gaussian_filter
 from sklearn.model_selection import cross_val_score
 from support.user_equations import Advection, AllenCahn, Decay, Heat, Sedimentation, blobs, follow
 
-from sklearn_blade import BladeFluxSolver, BladePDESolver
+from sklearn_blade import BladeFluxSolver, BladePDESolver, make_dead_leaves
 from sklearn_blade.metrics import psnr
 
 FINE, STARTS = blobs(4, 128, sigma=6), blobs(4, 48, sigma=1.5)
@@ -123,3 +124,18 @@ def test_an_unstable_scheme_is_named():
 
     with pytest.raises(FloatingPointError, match="Hasty diverged"):
         BladePDESolver(Hasty(), time=10).fit(FINE)
+
+
+@pytest.mark.parametrize("variance", [1, 4])
+def test_least_squares_on_smooth_frames_does_not_amplify_what_they_lack(variance):
+    images = make_dead_leaves(3, shape=(96, 96), random_state=0)
+    runs = [[gaussian_filter(u, np.sqrt(variance + k / 2)) for k in range(11)] for u in images]
+    starts, frames = [run[0] for run in runs], [run[1:] for run in runs]
+    solver = BladeFluxSolver(None, time=2.5, max_iter=0, limiter=False, random_state=0)
+    assert solver.fit(starts[:2], frames[:2]).score(starts[2:], frames[2:]) > 60
+
+
+def test_least_squares_alone_gives_a_stable_cahn_hilliard_from_little_data():
+    images = make_dead_leaves(3, shape=(128, 128), random_state=0)
+    solver = BladeFluxSolver("cahn_hilliard", max_iter=0, limiter=False, random_state=0)
+    assert solver.fit(images[:2]).score(images[2:]) > 22
