@@ -104,9 +104,9 @@ class Backend(ABC):
     ) -> Array:
         """Return ``base + dt * div BLADE(planes)``, limited to ``(C, 2)`` bounds if given."""
         buckets = self.select(planes, rule, luma=luma)
-        moved = [dt * self.filter(planes, filters[axis], buckets[axis]) for axis in (0, 1)]
+        moved_x, moved_y = (dt * self.filter(planes, filters[k], buckets[k]) for k in (0, 1))
         if bounds is None:
-            return base + fluxes.divergence(*moved)
-        result = base + fluxes.divergence(*fluxes.limit(*moved, base, bounds))
+            return base + fluxes.divergence(moved_x, moved_y)
+        result = base + fluxes.divergence(*fluxes.limit(moved_x, moved_y, base, bounds))
         # The limiter is exact in real arithmetic; this removes only rounding error.
         return result.clip(bounds[:, :1, None], bounds[:, 1:, None])

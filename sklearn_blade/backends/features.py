@@ -6,6 +6,7 @@ from the cells' centres to the pixel or face where it is wanted.
 """
 
 import math
+from collections.abc import Hashable
 from typing import Protocol
 
 import numpy as np
@@ -19,7 +20,7 @@ TINY = 1e-11
 """A squared gradient too small to matter. It keeps rounding noise from choosing the filter."""
 
 
-class Rule(Protocol):
+class Rule(Hashable, Protocol):
     """What a backend reads of a selection rule."""
 
     @property

@@ -12,7 +12,6 @@ from sklearn_blade.training.synthetic import stress_patterns
 from sklearn_blade.training.targets import Window
 
 _SHAPE, _STEPS = (24, 24), 4
-_WEIGHT = 1.0
 _MARGIN = 1e-3
 """The least fall in log variance that a step must show."""
 _FAINTEST = 1e-6
@@ -22,7 +21,8 @@ class Calming:
     """A supply of windows. Each often goes on where the last stopped, to reach late times."""
 
     def __init__(self, rng: np.random.Generator) -> None:
-        self._rng, self._patterns = rng, []
+        self._rng = rng
+        self._patterns: list[np.ndarray] = []
         self._state: np.ndarray | None = None
 
     def draw(self) -> tuple[Window, Loss]:
@@ -56,5 +56,5 @@ class Calming:
         rise = xp.diff(xp.log(power)) + _MARGIN
         active = (rise > 0).astype(prediction.dtype)
         slope = active - xp.concatenate([active[1:], xp.zeros_like(active[:1])])
-        scale = _WEIGHT * slope * 2 / (power[1:] * prediction[0].size)
-        return _WEIGHT * (active * rise).sum(), prediction * scale[:, None, None, None]
+        scale = slope * 2 / (power[1:] * prediction[0].size)
+        return (active * rise).sum(), prediction * scale[:, None, None, None]

@@ -8,6 +8,7 @@ import math
 from collections.abc import Sequence
 from dataclasses import replace
 from functools import partial
+from itertools import pairwise
 
 import numpy as np
 
@@ -110,7 +111,7 @@ def _unrolled_errors(
         for window in windows:
             frames = network.backend.asarray(window.frames)
             u, n_steps = frames[0], len(frames) - 1
-            for before, after in zip(frames[:-1], frames[1:], strict=True):
+            for before, after in pairwise(frames):
                 u = step(u)
                 allowance += n_steps * float(((step(before) - after)[window.interior] ** 2).sum())
             error += float(((u - frames[-1])[window.interior] ** 2).sum())

@@ -158,7 +158,7 @@ def _input(array: np.ndarray, shape: tuple | None = None, dtype: type = np.float
     """Return a contiguous read-only view, so that each kernel compiles for one type only."""
     if shape is not None and array.shape != shape:
         raise ValueError(f"Expected an array of shape {shape}, got {array.shape}.")
-    view = np.ascontiguousarray(array, dtype).view()
+    view: np.ndarray = np.ascontiguousarray(array, dtype).view()
     view.flags.writeable = False
     return view
 

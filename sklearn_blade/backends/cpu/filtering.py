@@ -28,7 +28,7 @@ class PackedBank:
 
     def __init__(self, filters: np.ndarray) -> None:
         self.count, h, w = filters.shape
-        self.reach, used = max(h, w) // 2, filters.any(axis=0)
+        self.reach, used = max(h, w) // 2, np.count_nonzero(filters, axis=0) > 0
         used[(h - 1) // 2, (w - 1) // 2] = False
         self._positions = tap_positions(used)
         self.taps = zeroed_table(self.count, len(self._positions))

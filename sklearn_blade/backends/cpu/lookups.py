@@ -38,8 +38,9 @@ def _quarters(builder: Any, a: Any, b: Any, picks: tuple[int, ...]) -> Any:
 
 def _transpose_fours(builder: Any, rows: list[Any]) -> list[Any]:
     """Transpose each 4x4 block of four vectors."""
+    a, b, c, d = rows
     return [
-        _mix(builder, _mix(builder, *rows[:2], zipped), _mix(builder, *rows[2:], zipped), half)
+        _mix(builder, _mix(builder, a, b, zipped), _mix(builder, c, d, zipped), half)
         for zipped in ((0, 4, 1, 5), (2, 6, 3, 7))
         for half in ((0, 1, 4, 5), (2, 3, 6, 7))
     ]
@@ -65,8 +66,10 @@ def lookup_group(_: Any, table: Any, size: Any, buckets: Any) -> Any:
     result = types.UniTuple(Lanes(), GROUP)
 
     def emit(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+        table, size, buckets = args
+
         def taps(x: int) -> Any:
-            return read(builder, _place(builder, *args, x), INT(0), floats(GROUP))
+            return read(builder, _place(builder, table, size, buckets, x), INT(0), floats(GROUP))
 
         rows = [shuffle(builder, taps(x), taps(y), list(range(LANES))) for x, y in _PAIRS]
         left, right = _transpose_fours(builder, rows[:4]), _transpose_fours(builder, rows[4:])
