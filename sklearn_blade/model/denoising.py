@@ -60,7 +60,7 @@ class Denoising(Value):
         return self.grey.reach + self.chroma.reach + 2 * _TRUST_REACH
 
     def correct_grey(self, backend: Backend, plane: Array, noise: float, span: float) -> Array:
-        """Return the correction of one ``(1, H, W)`` plane."""
+        """Return the correction of one ``(1, H, W)`` plane, or of three that select by luma."""
         return _limited(_correct(self.grey, backend, plane, noise, span), noise)
 
     def correct_rgb(
@@ -103,9 +103,10 @@ def _correct(
         return module_of(plane).zeros_like(plane)
     scaled = plane * (1 / noise)
     cascade = ladder.nearest(noise / max(span, noise))
-    correction = cascade.apply(backend, scaled, guide=guide)
+    correction = cascade.apply(backend, scaled, guide=guide, luma=len(plane) == 3)
     correction -= scaled
-    correction *= _trust(correction[0])
+    for channel in correction:
+        channel *= _trust(channel)
     correction *= noise
     return correction
 

@@ -74,6 +74,8 @@ class Observation:
         If given, the weight is chosen from it.
     shares : float or array of shape (channels, 1, 1)
         The part of the weight, at most one, that each channel gets.
+    estimated : bool
+        Whether the noise was estimated, and so may be revised.
     """
 
     operator: Operator
@@ -82,6 +84,7 @@ class Observation:
     noise: float | None = None
     n_threads: int = 1
     shares: Any = 1.0
+    estimated: bool = False
 
     @cached_property
     def gains(self) -> tuple[float, float]:

@@ -12,6 +12,7 @@ from ..images import Picture
 from ..model.rates import DirectRate
 from ._absorb import LARGEST_KERNEL, absorbed_step
 from ._descent import Observation, Prior, Step, explicit_dt
+from ._ringing import without_ringing
 from ._solve import explicit, implicit, solve
 from .base import Restoration
 from .operators import Blur
@@ -38,7 +39,8 @@ class BladeDeconvolver(Restoration):
         The kernel, as `scipy.ndimage.convolve` takes it, or the standard deviation of a Gaussian
         in pixels. The kernel is scaled to sum to one.
     noise : float, optional
-        The standard deviation of the noise, in the image's units. By default it is estimated.
+        The standard deviation of the noise, in the image's units. By default it is estimated,
+        and raised, with a warning, if the kernel fits the image so badly that the result rings.
         Raise it for a smoother result, or if the kernel is not exact.
     prior : str or fitted solver, default="tv"
         A pretrained name, a fitted solver, or one wrapped in ``FrozenEstimator``.
@@ -120,18 +122,21 @@ class BladeDeconvolver(Restoration):
         opponents = opponents and not (prior.luma or prior.uses_intensity)
         if opponents:
             term.data = _mix(_OPPONENTS, term.data)
-        u = solve(
-            prior,
-            blur._estimate(term.data),
-            [term],
-            n_steps=self.n_steps,
-            momentum=_MOMENTUM,
-            scheme=partial(_scheme, self.method, blur),
-            by_channel=opponents,
-        )
         (top, _), (left, _), (_, height, width) = *blur._margins, term.data.shape
-        u = u[:, top : top + height, left : left + width]
-        return picture.restore(_mix(_OPPONENTS.T, u) if opponents else u)
+
+        def restore() -> Array:
+            u = solve(
+                prior,
+                blur._estimate(term.data),
+                [term],
+                n_steps=self.n_steps,
+                momentum=_MOMENTUM,
+                scheme=partial(_scheme, self.method, blur),
+                by_channel=opponents,
+            )[:, top : top + height, left : left + width]
+            return _mix(_OPPONENTS.T, u) if opponents else u
+
+        return picture.restore(without_ringing(restore, [term], picture))
 
 
 def _scheme(

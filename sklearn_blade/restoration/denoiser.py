@@ -33,6 +33,9 @@ class BladeDenoiser(StatelessTransformer):
         The values that span the image's range. None is the type's range, or [0, 1] for floats.
     channel_axis : int, "auto" or None
         The axis that holds channels. None means that there is none.
+    color : {"joint", "luma"}
+        ``"luma"`` filters R, G and B alike, with one selection from luma, as in the paper. It
+        leaves more colour noise.
     backend : {"auto", "numpy", "numba", "cupy"}
         Where to compute.
     n_threads : int, optional
@@ -58,6 +61,7 @@ class BladeDenoiser(StatelessTransformer):
         *,
         data_range: Any = None,
         channel_axis: Any = "auto",
+        color: str = "joint",
         backend: str = "auto",
         n_threads: int | None = None,
         n_jobs: int | None = None,
@@ -66,6 +70,7 @@ class BladeDenoiser(StatelessTransformer):
         self.noise = noise
         self.data_range = data_range
         self.channel_axis = channel_axis
+        self.color = color
         self.backend = backend
         self.n_threads = n_threads
         self.n_jobs = n_jobs
@@ -85,10 +90,10 @@ class BladeDenoiser(StatelessTransformer):
             The noisy images. A Dask array gives a lazy result, with one level for each image.
         """
         self._check_params()
-        halo = _model().reach
+        halo, luma = _model().reach, self.color == "luma"
         if self.noise is None:
-            return self._map(X, _denoise, halo=halo, survey=_estimate_levels)
-        return self._map(X, partial(_denoise_given, float(self.noise)), halo=halo)
+            return self._map(X, partial(_denoise, luma), halo=halo, survey=_estimate_levels)
+        return self._map(X, partial(_denoise_given, luma, float(self.noise)), halo=halo)
 
 
 def _model() -> Denoising:
@@ -105,16 +110,18 @@ def _estimate_levels(backend: Backend, picture: Picture) -> list[float]:
     return [level, in_luma if in_luma > 1.1 * level else level]
 
 
-def _denoise_given(noise: float, backend: Backend, picture: Picture) -> Array:
+def _denoise_given(luma: bool, noise: float, backend: Backend, picture: Picture) -> Array:
     level = min(noise / picture.span, _MAX_LEVEL)
-    return _denoise(backend, picture, [level] * len(picture.planes))
+    return _denoise(luma, backend, picture, [level] * len(picture.planes))
 
 
-def _denoise(backend: Backend, picture: Picture, levels: list[float]) -> Array:
+def _denoise(luma: bool, backend: Backend, picture: Picture, levels: list[float]) -> Array:
     planes, model = picture.planes, _model()
     # A faint picture is as hard as a full one with proportionally more noise.
     spans = [min(float(high - low), 1.0) for low, high in picture.extremes]
-    if len(planes) == 3:
+    if len(planes) == 3 and luma:
+        result = model.correct_grey(backend, planes, levels[0], max(spans))
+    elif len(planes) == 3:
         result = model.correct_rgb(backend, planes, levels[0], levels[1], max(spans))
     else:
         parts = [

@@ -3,7 +3,7 @@
 from collections.abc import Callable
 from dataclasses import replace
 from functools import partial
-from typing import Any
+from typing import Any, ClassVar
 
 import numpy as np
 from sklearn.utils import Tags
@@ -48,6 +48,10 @@ class BladeInpainter(Restoration):
     >>> float(BladeInpainter().transform(image)[2, 2])
     0.25
     """
+
+    # A mask means nothing to any other step, so routed metadata reaches here unasked.
+    __metadata_request__fit: ClassVar = {"mask": True}
+    __metadata_request__transform: ClassVar = {"mask": True}
 
     def __init__(
         self,

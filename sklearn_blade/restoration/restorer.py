@@ -1,6 +1,7 @@
 """Restore images with any sum of data terms."""
 
 import math
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -9,6 +10,7 @@ from ..arrays import Array, module_of
 from ..estimators.parameters import check_choice, check_integer, check_number
 from ..images import Picture
 from ._descent import Prior
+from ._ringing import without_ringing
 from ._solve import explicit, implicit, solve
 from .base import Restoration
 from .terms import DataTerm
@@ -122,5 +124,9 @@ class BladeRestorer(Restoration):
         if terms and not own and not np.ptp(picture.extremes, axis=1).any():
             start = terms[0].operator._estimate(terms[0].data)
         start, scheme = module_of(start).ascontiguousarray(start), _SCHEMES[self.method]
-        u = solve(prior, start, terms, n_steps=self.n_steps, momentum=self.momentum, scheme=scheme)
+        restore = partial(
+            solve, prior, start, terms, n_steps=self.n_steps, momentum=self.momentum, scheme=scheme
+        )
+        # Only an image that is itself the data says what range the result should have.
+        u = without_ringing(restore, terms, picture) if own else restore()
         return picture.restore(u, alpha=alpha)

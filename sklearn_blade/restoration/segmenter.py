@@ -9,6 +9,7 @@ from sklearn.exceptions import ConvergenceWarning
 from sklearn.utils import Tags
 
 from ..arrays import Array, module_of, to_host
+from ..backends.features import LUMA
 from ..estimators.parameters import check_choice, check_integer, check_number
 from ..images import Picture
 from ._descent import Prior
@@ -52,6 +53,8 @@ class ChanVeseSegmenter(Restoration):
         far to go. Going on for longer lowers the energy, and wears away small, faint objects.
     data_range : default="image"
         It has no effect on the result.
+    color : {"joint", "luma"}, default="joint"
+        Split by colour, or by luma alone.
     channel_axis, backend, n_threads, n_jobs, verbose
         As for every estimator; see `BladeFluxSolver`.
 
@@ -76,6 +79,7 @@ class ChanVeseSegmenter(Restoration):
         tol: float | None = None,
         data_range: Any = "image",
         channel_axis: Any = "auto",
+        color: str = "joint",
         backend: str = "auto",
         n_threads: int | None = None,
         n_jobs: int | None = None,
@@ -91,6 +95,7 @@ class ChanVeseSegmenter(Restoration):
         self.tol = tol
         self.data_range = data_range
         self.channel_axis = channel_axis
+        self.color = color
         self.backend = backend
         self.n_threads = n_threads
         self.n_jobs = n_jobs
@@ -175,9 +180,12 @@ class ChanVeseSegmenter(Restoration):
         )
 
     def _restore(self, prior: Prior, picture: Picture) -> Array:
+        planes = picture.planes
+        if prior.luma and len(planes) == 3:
+            planes = sum(weight * plane for weight, plane in zip(LUMA, planes, strict=True))[None]
         phi, at_rest = evolve(
             prior,
-            picture.planes,
+            planes,
             self._start(picture),
             self._energy(),
             checkerboard=isinstance(self.init, str) and self.init == "checkerboard",

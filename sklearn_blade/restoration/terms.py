@@ -82,7 +82,8 @@ class DataTerm:
         if self.weight is not None:
             return Observation(operator, data, float(self.weight), None, n_threads)
         noise = operator._noise(data) if self.noise is None else self.noise / picture.span
-        return Observation(operator, data, 1.0, max(float(noise), noise_floor(picture)), n_threads)
+        noise = max(float(noise), noise_floor(picture))
+        return Observation(operator, data, 1.0, noise, n_threads, estimated=self.noise is None)
 
     def _read_data(self, picture: Picture) -> Array:
         """Return the data as channels, scaled like the picture's planes and beside them."""

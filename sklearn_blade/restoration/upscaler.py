@@ -7,6 +7,7 @@ from ..arrays import Array, module_of
 from ..estimators.parameters import check_choice, check_integer, check_number
 from ..images import Picture
 from ._descent import Prior
+from ._ringing import without_ringing
 from ._solve import solve
 from .base import Restoration
 from .operators import Downsample
@@ -115,9 +116,12 @@ class BladeUpscaler(Restoration):
         n_steps = 8 * min(max(self.factor - 1, 1), 5) if self.n_steps is None else self.n_steps
         projected = self.method == "projected"
         start = (reduce._consistent_estimate if projected else reduce._estimate)(term.data)
-        u = solve(prior, start, [term], n_steps=n_steps, momentum=_MOMENTUM)
-        if projected:
-            u = start + float(self.blend) * (u - start)
+
+        def restore() -> Array:
+            u = solve(prior, start, [term], n_steps=n_steps, momentum=_MOMENTUM)
+            return start + float(self.blend) * (u - start) if projected else u
+
+        u = without_ringing(restore, [term], picture)
         if alpha is not None:
             alpha = module_of(alpha).clip(reduce._estimate(alpha), alpha.min(), alpha.max())
         return picture.restore(u, alpha=alpha)

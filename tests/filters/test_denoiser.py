@@ -103,6 +103,13 @@ def test_grey_saved_as_rgb_is_denoised_like_grey():
     assert psnr(result[..., 0], GREY) > BladeDenoiser().score(image, GREY) - 0.1
 
 
+def test_luma_selection_filters_each_channel_like_the_grey_image():
+    grey = noisy(make_dead_leaves(1, shape=(64, 64), random_state=0)[0], 0.1)
+    tint = np.array([0.05, 0, -0.1])
+    result = BladeDenoiser(0.1, color="luma").transform(grey[..., None] + tint)
+    assert share_apart(result - tint, BladeDenoiser(0.1).transform(grey)[..., None]) < 0.02
+
+
 def test_other_channels_each_get_their_own_level_and_alpha_is_kept():
     bands = np.stack([noisy(GREY[:64, :64], level) for level in (0.01, 0.03, 0.05, 0.1, 0.2)])
     assert_array_equal(

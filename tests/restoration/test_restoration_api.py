@@ -15,7 +15,9 @@ from support.scenes import noisy, scene, streak
 import sklearn_blade as blade
 from sklearn_blade import BladeDeconvolver, BladeInpainter, BladeUpscaler, Blur, psnr
 
-pytestmark = pytest.mark.filterwarnings("ignore::sklearn.exceptions.ConvergenceWarning")
+pytestmark = pytest.mark.filterwarnings(
+    "ignore::sklearn.exceptions.ConvergenceWarning", "ignore:Restoring .* rings"
+)
 STEPS = [
     blade.BladeRestorer(terms=[blade.DataTerm(Blur(streak((3, 4))))], n_steps=12),
     BladeDeconvolver(streak((5, 6))),
@@ -138,6 +140,7 @@ def test_a_pipeline_routes_the_mask():
         pipeline.fit_transform(image, bladeinpainter__mask=mask), expected
     )
     with config_context(enable_metadata_routing=True):
-        pipeline[0].set_transform_request(mask=True).set_fit_request(mask=True)
+        np.testing.assert_array_equal(pipeline.fit_transform(image, mask=mask), expected)
+        pipeline[0].set_transform_request(mask=True)
         np.testing.assert_array_equal(pipeline.transform(image, mask=mask), expected)
         np.testing.assert_array_equal(clone(pipeline).fit_transform(image, mask=mask), expected)

@@ -102,6 +102,7 @@ def test_a_product_deblurs_around_dead_pixels():
 )
 def test_scipy_operators_match_ours_in_colour(form):
     blur, seen = Blur(streak((3, 4))), scene(48, color=True)
+    seen = np.moveaxis(blur.forward(np.moveaxis(seen, -1, 0)), 0, -1)
     ours = restore(seen, DataTerm(blur, weight=200), n_steps=10)
     assert psnr(restore(seen, DataTerm(form(blur), weight=200), n_steps=10), ours) > 55
 

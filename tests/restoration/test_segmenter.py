@@ -86,6 +86,15 @@ def test_two_colours_of_equal_luma():
     assert agreement(ChanVeseSegmenter().predict(image), SHAPES) > 0.99
 
 
+def test_luma_ignores_colour():
+    left = np.indices(SHAPES.shape)[1, ..., None] < SHAPES.shape[1] // 2
+    image = (
+        np.where(left, [0.8, 0.3, 0.4], [0.8 - 0.587, 0.3 + 0.299, 0.4]) + SHAPES[..., None] / 20
+    )
+    assert agreement(ChanVeseSegmenter(color="luma").predict(image), SHAPES) > 0.99
+    assert agreement(ChanVeseSegmenter().predict(image), left[..., 0]) > 0.99
+
+
 def test_level_set_and_score():
     segmenter = ChanVeseSegmenter()
     phi, mask = segmenter.decision_function(IMAGE), segmenter.predict(IMAGE)
