@@ -8,7 +8,6 @@ from typing import Any, Self
 
 import joblib
 import numpy as np
-from sklearn.utils import check_random_state
 from sklearn.utils.validation import check_is_fitted
 
 from sklearn_blade.arrays import Array, to_host
@@ -22,8 +21,11 @@ from sklearn_blade.estimators.parameters import (
     check_flag,
     check_integer,
     check_number,
+    check_weights,
+    random_source,
 )
 from sklearn_blade.images import Batch, Picture
+from sklearn_blade.images.batch import listed
 from sklearn_blade.model.evolution import Evolution
 from sklearn_blade.model.loop import INTEGRATORS, last
 from sklearn_blade.model.rates import FluxRate
@@ -93,11 +95,11 @@ class Solver(ImageEstimator):
         FloatingPointError
             If training diverges. An earlier fit is then left as it was.
         """
-        batch = self._batch(X)
+        batch, y = self._batch(X), listed(y)
         equation = None if self.equation is None else get_equation(self.equation)
         time = (equation or Equation).default_time if self.time is None else self.time
         dt = check_number(time, "time", strict=True) / self.n_steps
-        rng = np.random.default_rng(check_random_state(self.random_state).randint(2**31 - 1))
+        rng = np.random.default_rng(random_source(self.random_state).randint(2**31 - 1))
         backend, _ = self._place(batch[0])
         windows = self._windows(batch, y, equation, dt, rng)
 
@@ -164,6 +166,7 @@ class Solver(ImageEstimator):
 
     def fit_transform(self, X: Any, y: Any = None) -> Any:
         """Fit, then evolve the same images."""
+        X = listed(X)
         return self.fit(X, y).transform(X)
 
     def staged_predict(self, X: Any, *, time: float | None = None) -> Iterator[Any]:
@@ -208,9 +211,9 @@ class Solver(ImageEstimator):
         sample_weight : array-like of shape (n_images,), optional
             Each image's weight in the mean.
         """
+        X, y = listed(X), listed(y)
         time, batch = self._stopping_time(None), self._batch(X)
-        if sample_weight is not None and np.shape(sample_weight) != (len(batch),):
-            raise ValueError(f"sample_weight must hold one weight per image, {len(batch)} in all.")
+        check_weights(sample_weight, len(batch))
         if holds_sequences(batch, y):
             steps = round(time / self.model_.dt)
             if not math.isclose(steps * self.model_.dt, time, rel_tol=1e-6):

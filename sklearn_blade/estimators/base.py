@@ -11,9 +11,10 @@ from sklearn.utils import Tags, TransformerTags
 from ..arrays import Array, module_of
 from ..backends import BACKENDS, get_backend
 from ..images import Batch, Picture, as_batch, check_channel_axis, check_data_range, is_lazy, mosaic
+from ..images.batch import listed, name_within
 from ..metrics import psnr
 from ..parallel import imap_images, thread_budget
-from .parameters import check_choice, check_integer, check_worker_count
+from .parameters import check_choice, check_integer, check_weights, check_worker_count
 from .state import FORMAT_VERSION, check_format_version, check_parts, rebuilt
 
 _SHARED_CHECKS: dict[str, Callable[[Any], object]] = {
@@ -78,6 +79,7 @@ class ImageEstimator(BaseEstimator):
         halo: int | None = None,
         survey: Callable[[Any, Picture], Any] | None = None,
         difference: bool = False,
+        name: str = "X",
     ) -> Any:
         """Apply ``function(backend, picture, *side_items)`` to each image.
 
@@ -99,13 +101,18 @@ class ImageEstimator(BaseEstimator):
         difference : bool
             Whether ``function`` returns ``picture.restore_difference``, which sets the dtype of
             a lazy result.
+        name : str
+            What error messages call ``X``.
         """
         if halo is not None and _holds_lazy(X):
             options: dict[str, Any] = {"halo": halo, "survey": survey, "difference": difference}
             if is_lazy(X):
-                return self._map_tiles(X, function, **options)
-            return [self._map(image, function, **options) for image in X]
-        batch = X if isinstance(X, Batch) else self._batch(X)
+                return self._map_tiles(X, function, name=name, **options)
+            return [
+                self._map(image, function, name=name_within(name, index), **options)
+                for index, image in enumerate(X)
+            ]
+        batch = X if isinstance(X, Batch) else self._batch(X, name=name)
         results = imap_images(
             partial(_apply, function, survey, self.backend, self.n_threads),
             list(zip(batch.loaders, *sides, strict=True)),
@@ -151,9 +158,8 @@ class ImageEstimator(BaseEstimator):
                 raise ValueError(
                     f"{name} has shape {theirs.source.shape}, but the result has {result.shape}."
                 )
-            scores.append(psnr(ours.planes, ours.bring_back(theirs.planes)))
-        if sample_weight is not None and np.shape(sample_weight) != (len(batch),):
-            raise ValueError(f"sample_weight must hold one weight per image, {len(batch)} in all.")
+            scores.append(psnr(ours.planes, ours.bring_back(theirs.planes), data_range=1))
+        check_weights(sample_weight, len(batch))
         return float(np.average(scores, weights=sample_weight))
 
     def __getstate__(self) -> dict[str, Any]:
@@ -167,7 +173,10 @@ class ImageEstimator(BaseEstimator):
 
     def _check_state(self) -> None:
         """Check fitted attributes that were loaded: by default, against their annotations."""
-        check_parts(type(self), {k: v for k, v in vars(self).items() if k.endswith("_")})
+        fitted = {name: value for name, value in vars(self).items() if name.endswith("_")}
+        check_parts(type(self), fitted)
+        if "n_iter_" in fitted and "model_" not in fitted:
+            raise ValueError(f"{type(self).__name__} is fitted, but its model_ is missing")
 
     @classmethod
     def _migrate(cls, state: dict[str, Any], version: int) -> dict[str, Any]:
@@ -215,6 +224,7 @@ class StatelessTransformer(ImageEstimator):
         **params
             Passed to ``transform``.
         """
+        X = listed(X)
         return self._mean_psnr(X, self.transform(X, **params), y, sample_weight)
 
 

@@ -6,7 +6,7 @@ from itertools import cycle
 from typing import Any, Self
 
 import numpy as np
-from sklearn.utils import Tags, check_random_state
+from sklearn.utils import Tags
 from sklearn.utils.validation import check_is_fitted
 
 from sklearn_blade.arrays import Array
@@ -17,8 +17,10 @@ from sklearn_blade.estimators.parameters import (
     check_flag,
     check_integer,
     check_number,
+    random_source,
 )
 from sklearn_blade.images import Picture
+from sklearn_blade.images.batch import listed
 from sklearn_blade.images.layout import as_array
 from sklearn_blade.model.cascade import MAX_DILATION, Cascade
 from sklearn_blade.training.joint import random_crops, tune
@@ -70,7 +72,7 @@ class BladeFilter(ImageEstimator):
         How strongly rarely chosen filters are drawn towards the best single filter.
     max_iter : int
         Gradient steps that tune all stages together; 0 stops after least squares.
-    random_state : int, RandomState or None
+    random_state : int, RandomState, Generator or None
         Chooses the crops for the gradient steps.
     color : {"joint", "luma"}
         Whether selection looks at all channels or at luma.
@@ -171,7 +173,7 @@ class BladeFilter(ImageEstimator):
         alpha = check_number(self.alpha, "alpha")
         n_steps = check_integer(self.max_iter, "max_iter")
         symmetric = check_flag(self.symmetric, "symmetric")
-        rng = check_random_state(self.random_state)
+        rng = random_source(self.random_state)
         if y is None:
             raise ValueError("BladeFilter requires y to be passed, but the target y is None.")
         pairs = zip(batch.loaders, batch.split(y, name="y"), strict=True)
@@ -207,6 +209,7 @@ class BladeFilter(ImageEstimator):
 
     def fit_transform(self, X: Any, y: Any) -> Any:
         """Return ``fit(X, y).predict(X)``."""
+        X = listed(X)
         return self.fit(X, y).predict(X)
 
     def score(self, X: Any, y: Any, sample_weight: Any = None) -> float:
@@ -219,6 +222,7 @@ class BladeFilter(ImageEstimator):
         sample_weight : array-like of shape (n_images,), optional
             Each image's weight in the mean.
         """
+        X = listed(X)
         return self._mean_psnr(X, self.predict(X), y, sample_weight)
 
     @property

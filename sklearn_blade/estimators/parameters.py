@@ -6,6 +6,7 @@ from numbers import Integral, Real
 from typing import Any
 
 import numpy as np
+from sklearn.utils import check_random_state
 
 
 def check_choice(value: Any, name: str, choices: Collection[str | None]) -> Any:
@@ -45,6 +46,19 @@ def check_worker_count(value: Any, name: str) -> None:
     """Accept what joblib does: None, a positive count, or a negative one counted from all."""
     if value is not None and (not isinstance(value, Integral) or value == 0):
         raise ValueError(f"{name} must be None or an integer other than 0, not {value!r}.")
+
+
+def check_weights(sample_weight: Any, n_images: int) -> None:
+    """Accept None, or one weight for each image."""
+    if sample_weight is not None and np.shape(sample_weight) != (n_images,):
+        raise ValueError(f"sample_weight must hold one weight per image, {n_images} in all.")
+
+
+def random_source(random_state: Any) -> np.random.RandomState:
+    """Return what scikit-learn makes of a ``random_state``, which here may also be a Generator."""
+    if isinstance(random_state, np.random.Generator):
+        return np.random.RandomState(random_state.bit_generator)
+    return check_random_state(random_state)
 
 
 def _limits(low: float, high: float, strict: bool) -> str:

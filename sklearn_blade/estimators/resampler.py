@@ -6,19 +6,26 @@ from numbers import Real
 from typing import Any, Self
 
 import numpy as np
-from sklearn.utils import check_random_state
 from sklearn.utils.validation import check_is_fitted
 
 from ..arrays import to_host
 from ..backends import get_backend
 from ..backends.warping import FILTER_SIZES, MAX_ORDER, MODES
 from ..images import Batch, Picture
+from ..images.batch import listed
 from ..model.resampling import Resampling
 from ..training.resampling import Source, fit_resampling, score_resampling
 from ..training.shift_pairs import ShiftPairs, make_pairs
 from ._flow import split_flow, warp_picture
 from .base import ImageEstimator
-from .parameters import check_choice, check_flag, check_integer, check_number
+from .parameters import (
+    check_choice,
+    check_flag,
+    check_integer,
+    check_number,
+    check_weights,
+    random_source,
+)
 
 _MAX_BUCKETS = 4096
 """Fitting holds 90 kB of sums for each."""
@@ -73,7 +80,7 @@ class BladeResampler(ImageEstimator):
         Workers across images.
     verbose : int, default=0
         Whether to show progress.
-    random_state : int or RandomState, optional
+    random_state : int, RandomState or Generator, optional
         Makes the training noise repeatable. Nothing else is random.
 
     Attributes
@@ -220,15 +227,17 @@ class BladeResampler(ImageEstimator):
             As in `predict`. It is needed with ``y``, and only then.
         """
         if y is not None or flow is not None:
+            X = listed(X)
             return self._mean_psnr(X, self.predict(X, flow=flow), y, sample_weight)
         check_is_fitted(self)
         batch = self._batch(X)
+        check_weights(sample_weight, len(batch))
         measure = partial(_score_picture, self.model_, self.color == "luma")
         scores = self._map(Batch(batch.loaders, "list"), measure, self._sources(batch))
         return float(np.average([float(score) for score in scores], weights=sample_weight))
 
     def _sources(self, batch: Batch) -> list[Source]:
-        seeds = check_random_state(self.random_state).randint(2**31 - 1, size=len(batch))
+        seeds = random_source(self.random_state).randint(2**31 - 1, size=len(batch))
         return [
             partial(_pairs, load, self.psf, self.noise, int(seed))
             for load, seed in zip(batch.loaders, seeds, strict=True)

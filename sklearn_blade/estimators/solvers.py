@@ -55,7 +55,7 @@ class BladePDESolver(Solver):
         How strongly least squares draws a filter towards those of its strength, in samples.
     warm_start : bool, default=False
         Go on from the thresholds and filters of the last fit.
-    random_state : int, RandomState or None
+    random_state : int, RandomState, Generator or None
         Makes `fit` repeatable.
     data_range : (low, high) or "image", optional
         The values that stand for 0 and 1; by default the dtype's range, or [0, 1] for floats.

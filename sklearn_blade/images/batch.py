@@ -84,11 +84,25 @@ class Batch:
 def is_collection(value: Any) -> bool:
     """Tell a collection of images from an array, or from one image written as nested lists."""
     if isinstance(value, list | tuple):
-        return not value or not all(isinstance(row, list | tuple | int | float) for row in value)
+        return not value or not all(map(_is_row, value))
     # Splitting a collection for cross-validation often leaves it in an object array or Series.
     if getattr(value, "dtype", None) == np.dtype(object) and value.ndim == 1:
         return is_collection(list(value))
     return isinstance(value, Iterator)
+
+
+def listed(value: Any) -> Any:
+    """Turn iterators of images or frames into lists, for callers that read them twice."""
+    if isinstance(value, Iterator | list | tuple) and is_collection(value):
+        return [list(item) if isinstance(item, Iterator) else item for item in value]
+    return value
+
+
+def _is_row(item: Any) -> bool:
+    """Tell a number or a nested list of numbers from an image or a list of images."""
+    if isinstance(item, list | tuple):
+        return not item or isinstance(item[0], list | tuple) or np.ndim(item[0]) < 2
+    return isinstance(item, int | float)
 
 
 def as_batch(

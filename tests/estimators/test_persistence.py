@@ -242,3 +242,11 @@ def test_every_class_that_can_be_saved_has_a_name_of_its_own():
     assert [
         cls for cls in estimators | values if _registry.find_class(cls.__name__) is not cls
     ] == []
+
+
+def test_a_fit_without_its_model_is_refused(tmp_path):
+    solver = sklearn_blade.load_pretrained("tv")
+    del solver.model_
+    save_model(solver, tmp_path / "tv.npz")
+    with pytest.raises(ValueError, match="model_ is missing"):
+        load_model(tmp_path / "tv.npz")

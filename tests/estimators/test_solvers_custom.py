@@ -7,7 +7,7 @@ from scipy.ndimage import gaussian_filter
 from sklearn.model_selection import cross_val_score
 from support.user_equations import Advection, AllenCahn, Decay, Heat, Sedimentation, blobs, follow
 
-from sklearn_blade import BladeFluxSolver, BladePDESolver, make_dead_leaves
+from sklearn_blade import BladeFluxSolver, BladePDESolver, BladeSmoother, make_dead_leaves
 from sklearn_blade.metrics import psnr
 
 FINE, STARTS = blobs(4, 128, sigma=6), blobs(4, 48, sigma=1.5)
@@ -139,3 +139,30 @@ def test_least_squares_alone_gives_a_stable_cahn_hilliard_from_little_data():
     images = make_dead_leaves(3, shape=(128, 128), random_state=0)
     solver = BladeFluxSolver("cahn_hilliard", max_iter=0, limiter=False, random_state=0)
     assert solver.fit(images[:2]).score(images[2:]) > 22
+
+
+def test_lists_of_frames_may_differ_in_size():
+    starts = [STARTS[0], STARTS[1][:40, :33]]
+    arrays = [np.asarray(frames) for frames in sequences(Heat(), starts)]
+    lists = [list(frames) for frames in arrays]
+    first, second = (BladeFluxSolver(None, **QUICK).fit(starts, y) for y in (arrays, lists))
+    assert_array_equal(first.predict(UNSEEN), second.predict(UNSEEN))
+    assert second.score(starts, lists) == first.score(starts, arrays) > 40
+
+
+def test_a_generator_serves_as_random_state():
+    def curve(seed):
+        options = {**QUICK, "random_state": np.random.default_rng(seed)}
+        return BladeFluxSolver(None, **options).fit(STARTS, sequences(Heat())).loss_curve_
+
+    assert_array_equal(curve(0), curve(0))
+    assert not np.array_equal(curve(0), curve(1))
+
+
+def test_iterators_serve_as_lists():
+    frames, ends = sequences(Heat()), [run[-1] for run in sequences(Heat())]
+    solver = BladeFluxSolver(Heat(), **QUICK)
+    wanted = solver.fit_transform(STARTS, frames)
+    assert_array_equal(solver.fit_transform(iter(STARTS), map(iter, frames)), wanted)
+    for model in (solver, BladeSmoother(solver)):
+        assert model.score(iter(STARTS), iter(ends)) == model.score(STARTS, ends)

@@ -203,3 +203,8 @@ def test_other_mistakes_are_named(image):
     for fill in (np.nan, -1, 0.5, 256):
         with pytest.raises(ValueError, match="uint8, which cannot hold fill"):
             warp(np.zeros((4, 4), np.uint8), (0, 0), fill=fill)
+
+
+def test_score_checks_its_weights():
+    with pytest.raises(ValueError, match="one weight per image"):
+        load_pretrained("resampler").score(np.zeros((16, 16)), sample_weight=[1, 2])
