@@ -12,7 +12,7 @@ from dask.array.overlap import overlap, trim_internal
 
 from ..arrays import Array
 from .batch import name_within
-from .layout import ChannelAxis, check_real, count_colors, read_axes
+from .layout import ChannelAxis, as_array, check_real, count_colors, read_axes
 from .mosaic import mosaic
 from .picture import Picture, difference_dtype
 from .ranges import DataRange, check_dtype_has_range, measure, resolve
@@ -48,7 +48,9 @@ def map_tiles(
     def label(index: int) -> str:
         return name_within(name, index) if stacked else name
 
-    stack = images if stacked else images[None]
+    # Slicing and filtering can leave empty chunks, which have no extremes.
+    filled = images.rechunk(tuple(tuple(filter(None, sizes)) for sizes in images.chunks))
+    stack = filled if stacked else filled[None]
     stack = stack[:, None] if axis is None else da.moveaxis(stack, axis + 1, 1)
     stack = stack.rechunk({0: 1, 1: -1})
     facts = _first_pass(stack, survey, data_range, label)
@@ -93,7 +95,8 @@ def _first_pass(
 
 
 def _block_extremes(label: Callable[[int], str], block: Array, block_id: Any = None) -> np.ndarray:
-    return np.array(measure(block[0], label(block_id[0])), block.dtype)[None, :, None]
+    name = label(block_id[0])
+    return np.array(measure(as_array(block[0], name), name), block.dtype)[None, :, None]
 
 
 def _gather(

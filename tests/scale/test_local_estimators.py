@@ -69,3 +69,17 @@ def test_filter():
 def test_global_operations_say_so(call):
     with pytest.raises(TypeError, match="global by nature"):
         call(da.from_array(GREY, 50))
+
+
+def test_empty_chunks():
+    assert_same(blade.BladeSmoother(time=0.01).transform, GREY, ((0, 70, 0, 80), (161, 0)))
+
+
+def test_bad_values_are_refused_by_name():
+    smooth, lazy = blade.BladeSmoother(time=0.01).transform, da.from_array(GREY, 80)
+    with pytest.raises(ValueError, match="masked pixels"):
+        smooth(da.ma.masked_greater(lazy, 0.5)).compute()
+    with pytest.raises(ValueError, match="image 1 of X contains NaN"):
+        smooth([lazy, GREY * np.nan])
+    with pytest.raises(ValueError, match="image 1 of X contains NaN"):
+        smooth([GREY, lazy * np.nan])[1].compute()
