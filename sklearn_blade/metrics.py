@@ -9,6 +9,7 @@ import numpy as np
 from .arrays import Array, module_of
 from .images import ChannelAxis, check_channel_axis
 from .images.layout import as_array, channels_first, read_axes
+from .images.ranges import PLAUSIBLE_FLOATS
 
 _SIGMA, _RADIUS = 1.5, 5
 _C1, _C2 = 0.01**2, 0.03**2
@@ -23,7 +24,8 @@ def psnr(a: Any, b: Any, *, data_range: float | tuple[float, float] | None = Non
         Images of the same shape. The squared error is averaged over all their values.
     data_range : float or (low, high), optional
         The distance from black to white, or their two values. By default floats span
-        [0, 1], and uint8, uint16 and bool span their type.
+        [0, 1], and uint8, uint16 and bool span their type. Two float images that both go
+        outside [-2, 3] need it.
 
     Returns
     -------
@@ -142,6 +144,12 @@ def _normalised(a: Any, b: Any, data_range: Any) -> tuple[Array, Array]:
     if module_of(a) is not module_of(b):
         raise TypeError("a and b must both be on the host, or both on the GPU.")
     if data_range is None:
+        # One image alone may be far out of range because it is a bad result.
+        if _has_other_units(a) and _has_other_units(b):
+            raise ValueError(
+                f"a has values from {float(a.min()):.6g} to {float(a.max()):.6g}, but floats are "
+                "taken to span [0, 1]; pass data_range."
+            )
         return a.astype(np.float64) / _white(a.dtype), b.astype(np.float64) / _white(b.dtype)
     ends = (0, data_range) if np.ndim(data_range) == 0 else tuple(data_range)
     is_pair = len(ends) == 2 and all(isinstance(end, Real) for end in ends)
@@ -151,6 +159,11 @@ def _normalised(a: Any, b: Any, data_range: Any) -> tuple[Array, Array]:
         )
     low, span = float(ends[0]), float(ends[1]) - float(ends[0])
     return (a.astype(np.float64) - low) / span, (b.astype(np.float64) - low) / span
+
+
+def _has_other_units(image: Array) -> bool:
+    low, high = PLAUSIBLE_FLOATS
+    return image.dtype.kind == "f" and bool(image.min() < low or image.max() > high)
 
 
 def _white(dtype: np.dtype) -> int:

@@ -15,7 +15,7 @@ Extremes: TypeAlias = list[tuple[Any, Any]]
 """Each channel's least and greatest value, as Python numbers so that int64 stays exact."""
 
 _ADVICE = "Pass data_range=(low, high) with the values of black and white, or data_range='image'."
-_PLAUSIBLE_FLOATS = (-2.0, 3.0)
+PLAUSIBLE_FLOATS = (-2.0, 3.0)
 # Kernels square differences of float32 values, and square those again for the coherence.
 _LARGEST_PLANE_VALUE = 1e8
 
@@ -111,6 +111,6 @@ def _conventional_white(dtype: np.dtype, least: float, greatest: float, seen: st
             finding = f"{seen}, under a quarter of the uint16 range, so it counts as very faint."
             warnings.warn(DataRangeWarning(finding), stacklevel=2)
         return white
-    if least < _PLAUSIBLE_FLOATS[0] or greatest > _PLAUSIBLE_FLOATS[1]:
+    if least < PLAUSIBLE_FLOATS[0] or greatest > PLAUSIBLE_FLOATS[1]:
         raise ValueError(f"{seen}, but floats are taken to span [0, 1]. {_ADVICE}")
     return 1.0

@@ -1,6 +1,7 @@
 """What a solver or a transformer did to an image."""
 
 from collections.abc import Iterable
+from copy import copy
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
@@ -17,26 +18,40 @@ if TYPE_CHECKING:
 _SHARES = (0, 0.25, 0.5, 1, 2)
 
 
-def plot_evolution(solver: Any, image: Any, *, times: Iterable[float] | None = None) -> "Figure":
+def plot_evolution(
+    solver: Any,
+    image: Any,
+    *,
+    times: Iterable[float] | None = None,
+    data_range: DataRange = None,
+    channel_axis: ChannelAxis = "auto",
+) -> "Figure":
     """Draw an image at several times of its evolution, all on one scale.
 
     Parameters
     ----------
     solver : str or estimator
-        The name of a pretrained equation, or a fitted solver. Its ``data_range`` and
-        ``channel_axis`` apply.
+        The name of a pretrained equation, or a fitted solver.
     image : array-like
         One image.
     times : iterable of float, optional
         By default 0, and a quarter, a half, once and twice the fitted time.
+    data_range, channel_axis : optional
+        As for the estimators. By default, the solver's own.
 
     Returns
     -------
     matplotlib.figure.Figure
     """
-    solver = fitted(solver)
+    solver = copy(fitted(solver))
     if not hasattr(solver.model_, "time"):
         raise TypeError(f"{type(solver).__name__} does not evolve images in time.")
+    if data_range is not None:
+        solver.set_params(data_range=data_range)
+    if channel_axis != "auto":
+        solver.set_params(channel_axis=channel_axis)
+    if not isinstance(times, Iterable | None):
+        raise TypeError(f"times must be a list of times, not {times!r}.")
     times = [share * solver.model_.time for share in _SHARES] if times is None else list(times)
     if not times:
         raise ValueError("times is empty.")
@@ -98,5 +113,5 @@ def plot_comparison(
 def _score(picture: Picture, truth: Picture | None) -> str:
     if truth is None or picture.planes.shape != truth.planes.shape:
         return ""
-    planes = to_host(picture.planes)
-    return "" if np.isnan(planes).any() else f", {psnr(planes, to_host(truth.planes)):.2f} dB"
+    planes, wanted = to_host(picture.planes), to_host(truth.planes)
+    return "" if np.isnan(planes).any() else f", {psnr(planes, wanted, data_range=1):.2f} dB"

@@ -88,3 +88,12 @@ def test_bad_input_names_the_cause(metric):
     for data_range in (0, -1, np.nan, "image", (1, 0), (0, 1, 2)):
         with pytest.raises(ValueError, match="data_range"):
             metric(a, b, data_range=data_range)
+
+
+@pytest.mark.parametrize("metric", [psnr, ssim])
+def test_floats_in_other_units_need_their_range(metric):
+    a, b = pair((12, 12))
+    with pytest.raises(ValueError, match=r"span \[0, 1\]; pass data_range"):
+        metric(255 * a, 255 * b)
+    assert metric(255 * a, 255 * b, data_range=255) == pytest.approx(metric(a, b))
+    assert metric(10 * a, b) == metric(10 * a, b, data_range=1)
