@@ -1,5 +1,6 @@
 """Smooth images with a shipped or fitted solver."""
 
+import warnings
 from dataclasses import replace
 from functools import partial
 from typing import Any
@@ -77,6 +78,12 @@ class BladeSmoother(PriorTransformer):
         """
         solver, model = self._resolve()
         time = solver._stopping_time(self.time)
+        if self.contrast is not None and self.contrast > 1:
+            warnings.warn(
+                f"contrast is a share of the data range, so {self.contrast:g} keeps no edges. "
+                f"For {self.contrast:g} levels of an 8-bit image, give {self.contrast / 255:.3g}.",
+                stacklevel=2,
+            )
         options: dict[str, Any] = {**solver._options(), "luma": self.color == "luma"}
         return self._map(X, partial(evolve, model, time, **options), halo=model.halo(time))
 

@@ -87,3 +87,8 @@ def test_bad_parameters(method, options, error, message):
 
 def test_scikit_learn_checks():
     run_estimator_checks(BladeSmoother(), expected_failures=NOT_A_TABLE | SCORED_ON_IMAGES)
+
+
+def test_a_contrast_in_grey_levels_is_questioned():
+    with pytest.warns(UserWarning, match=r"share of the data range.*give 0\.2\."):
+        BladeSmoother("perona_malik", contrast=51).transform(IMAGE)
