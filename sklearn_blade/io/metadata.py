@@ -1,6 +1,8 @@
 """What a file holds besides its pixels."""
 
+import math
 from dataclasses import dataclass, field, replace
+from numbers import Real
 from typing import Any, Self
 
 
@@ -35,6 +37,14 @@ class Metadata:
     durations: tuple[float, ...] | None = None
     loop: int = 0
     extras: dict[str, Any] = field(default_factory=dict, repr=False)
+
+    def __post_init__(self) -> None:
+        if self.dpi is not None and not (
+            isinstance(self.dpi, tuple | list)
+            and len(self.dpi) == 2
+            and all(isinstance(value, Real) and 0 < float(value) < math.inf for value in self.dpi)
+        ):
+            raise ValueError(f"dpi must be a pair of positive numbers, not {self.dpi!r}.")
 
     def enlarged(self, factor: float) -> Self:
         """Return the metadata of the same scene with ``factor`` times the pixels on each side."""

@@ -236,3 +236,9 @@ def test_a_refused_write_leaves_the_old_file(tmp_path, name, image, message):
         write_image(tmp_path / name, image)
     assert (tmp_path / name).read_bytes() == b"old"
     assert os.listdir(tmp_path) == [name]
+
+
+@pytest.mark.parametrize("dpi", [300, (300,), (-1, 1), (np.nan, 1), "72"])
+def test_a_bad_resolution_is_named(dpi):
+    with pytest.raises(ValueError, match="dpi must be a pair"):
+        Metadata(dpi=dpi)
