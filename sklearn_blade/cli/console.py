@@ -26,6 +26,8 @@ _WORDING = {
     r"data_range='image'": "--data-range image",
     r"\bdata_range=": "--data-range ",
     r"\braise max_pixels\b": "raise --max-pixels",
+    r"\bbackend='(\w+)'": r"--backend \1",
+    r"^contrast\b": "--contrast",
     r"\bBladeInpainter\b": "The inpaint command",
 }
 
@@ -98,7 +100,7 @@ class Console:
 
     def _report(self, level: str, text: str, *, names_file: bool = False) -> None:
         text = re.sub(r"\bimage (\d+) of X\b", lambda m: f"page {int(m[1]) + 1}", text)
-        text = re.sub(r"(?<![^ ])X(?= (has|is|contains)\b|,)", "the image", text)
+        text = re.sub(r"(?<![^ ])X(?= (has|is|contains|needs|rings)\b|,)", "the image", text)
         for pattern, wording in _WORDING.items():
             text = re.sub(pattern, wording, text)
         path = getattr(self._local, "path", None)

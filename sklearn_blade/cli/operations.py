@@ -3,6 +3,7 @@
 import warnings
 from argparse import Namespace
 from collections.abc import Callable
+from contextlib import suppress
 from copy import copy
 from dataclasses import replace
 from pathlib import Path
@@ -10,11 +11,14 @@ from typing import Any, TypeAlias
 
 import numpy as np
 from sklearn.base import BaseEstimator
+from sklearn.exceptions import NotFittedError
 from sklearn.frozen import FrozenEstimator
 from sklearn.pipeline import Pipeline
+from sklearn.utils.validation import check_is_fitted
 
 import sklearn_blade as blade
 
+from ..backends import get_backend
 from ..images.layout import count_colors
 from ..io import Metadata, read_image
 from ..io.pages import Contents, split
@@ -36,8 +40,16 @@ def smooth(options: Namespace) -> Operation:
                     f"--time and --contrast need a solver, but {_holds(options, model)}."
                 )
             return _saved(model, options)
-        smoother.set_params(equation=model, data_range=model.data_range, color=model.color)
-    return _transformer(smoother, options, "time", "contrast")
+        smoother.set_params(equation=model, color=model.color)
+    evolve = _transformer(smoother, options, "time", "contrast")
+
+    def convert(image: Any, metadata: Metadata) -> Contents:
+        # A copy gets the usual warnings, but NaN or an unknown range is no reason to refuse it.
+        with suppress(ValueError):
+            evolve(image, metadata)
+        return image, metadata
+
+    return convert if options.time == 0 else evolve
 
 
 def denoise(options: Namespace) -> Operation:
@@ -146,6 +158,8 @@ def _saved(model: BaseEstimator, options: Namespace) -> Operation:
 
 def _configured(estimator: Any, options: Namespace, method: str) -> Operation:
     settings = given(options, "data_range", "backend", n_threads="threads")
+    if options.backend:
+        get_backend(options.backend)  # If it is missing, that is one error for all files.
 
     def operation(image: Any, metadata: Metadata, **arguments: Any) -> Contents:
         _check_last_channel(image, metadata)
@@ -177,8 +191,16 @@ def _check_last_channel(image: Any, metadata: Metadata) -> None:
 
 
 def _load(options: Namespace) -> Any:
+    """Load ``--model``, whose range becomes the default for reading and writing alike."""
     model = blade.load_model(options.model)
-    return model.estimator if isinstance(model, FrozenEstimator) else model
+    model = model.estimator if isinstance(model, FrozenEstimator) else model
+    try:
+        check_is_fitted(model)
+    except NotFittedError as error:
+        raise ValueError(f"{_holds(options, model)} that was saved before its fit.") from error
+    if options.data_range is None:
+        options.data_range = getattr(model, "data_range", None)
+    return model
 
 
 def _is_solver(model: BaseEstimator) -> bool:

@@ -27,7 +27,7 @@ COMMANDS = ["demo", "smooth", "denoise", "deblur", "upscale", "inpaint", "segmen
         ),
         ("smooth --data-range -20 400", lambda: blade.BladeSmoother(data_range=(-20, 400))),
         ("denoise --noise 20", lambda: blade.BladeDenoiser(20)),
-        ("deblur --psf 1.2 --noise 3", lambda: blade.BladeDeconvolver(1.2, noise=3)),
+        ("deblur --psf 0.6 --noise 9", lambda: blade.BladeDeconvolver(0.6, noise=9)),
         ("upscale --factor 3 --prior tv", lambda: blade.BladeUpscaler(3, prior="tv")),
     ],
 )
@@ -160,3 +160,34 @@ def test_demo_needs_no_matplotlib(cli, monkeypatch):
     scores = np.array(re.findall(r"([\d.]+) dB", result.out), float).reshape(4, 2)
     assert (scores[:, 0] > 20).all() and scores[1, 0] > scores[1, 1] + 3
     assert read_image("sklearn-blade-demo.png").shape[1] > 5 * 120
+
+
+def test_time_zero_copies_any_values(cli, photo):
+    holed = np.where(photo > 200, np.nan, photo.astype(np.float32))
+    for image in (photo.astype(np.int16) - 100, photo.astype(np.float32), holed):
+        write_image("in.tif", image)
+        assert cli("smooth in.tif out.npy --time 0").status == 0
+        np.testing.assert_array_equal(read_image("out.npy"), image, strict=True)
+
+
+def test_a_saved_range_also_scales_the_output(cli, photo):
+    write_image("deep.png", photo.astype(np.uint16) * 16)
+    blade.save_model(blade.load_pretrained("tv", data_range=(0, 4080)), "tv.npz")
+    assert cli("smooth deep.png out.bmp --model tv.npz --time 0").status == 0
+    np.testing.assert_array_equal(read_image("out.bmp"), photo)
+
+
+def test_a_fault_that_no_file_causes_is_said_once(cli, photo, monkeypatch):
+    write_image("other.png", photo)
+    blade.save_model(blade.BladeFilter(), "new.npz")
+    (error,) = cli("denoise . out --model new.npz").errors
+    assert "new.npz holds a BladeFilter that was saved before its fit" in error
+    monkeypatch.setitem(sys.modules, "cupy", None)
+    (error,) = cli("smooth . out --backend cupy").errors
+    assert "--backend cupy needs CuPy" in error
+
+
+def test_a_wrong_mask_is_worded_for_files(cli, photo):
+    write_image("mask.png", photo[:9, :, 0])
+    (error,) = cli("inpaint in.png out.png --mask mask.png").errors
+    assert "but the image needs (40, 56)" in error
