@@ -1,6 +1,6 @@
 """Coherence enhancing diffusion."""
 
-from dataclasses import dataclass
+from dataclasses import KW_ONLY, dataclass
 
 import numpy as np
 
@@ -33,6 +33,7 @@ class CoherenceEnhancing(Equation):
     """
 
     rho: float = 2.0
+    _: KW_ONLY
     alpha: float = 0.01
     threshold: float = 1e-8
 

@@ -21,7 +21,7 @@ class Value:
 
     def __reduce__(self) -> tuple:
         fields = dataclasses.fields(self)  # type: ignore[arg-type]
-        return type(self), tuple(getattr(self, field.name) for field in fields)
+        return rebuild, (type(self), {field.name: getattr(self, field.name) for field in fields})
 
     def __deepcopy__(self, memo: dict) -> "Value":
         return self
@@ -36,6 +36,11 @@ class Value:
         if key not in kept:
             kept[key] = backend.prepare(filters)
         return kept[key]
+
+
+def rebuild(cls: type, fields: dict[str, Any]) -> Any:
+    """Construct a value from a pickle. Saved files name this function, so it must stay here."""
+    return cls(**fields)
 
 
 def frozen_array(values: Any, name: str, ndim: int) -> np.ndarray:

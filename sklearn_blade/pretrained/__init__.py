@@ -1,6 +1,6 @@
 """The shipped models and their loader."""
 
-from copy import copy
+from copy import deepcopy
 from functools import cache
 from importlib.resources import as_file, files
 from typing import Any
@@ -32,7 +32,12 @@ def load_pretrained(name: str, **params: Any) -> Any:
     >>> load_pretrained("ced", n_threads=1).n_steps
     10
     """
-    return copy(load_shipped(check_choice(name, "name", PRETRAINED))).set_params(**params)
+    return _own_copy(load_shipped(check_choice(name, "name", PRETRAINED))).set_params(**params)
+
+
+def _own_copy(estimator: Any) -> Any:
+    """Copy all but the model, which is immutable."""
+    return deepcopy(estimator, {id(estimator.model_): estimator.model_})
 
 
 @cache
@@ -55,6 +60,6 @@ def resolve_prior(prior: Any, name: str = "prior") -> Solver:
     if not hasattr(solver, "model_"):
         raise NotFittedError(
             f"The {type(solver).__name__} given as {name} is not fitted. Call its fit first, or "
-            "use load_pretrained."
+            "use load_pretrained. In a parameter grid, wrap it in FrozenEstimator."
         )
     return solver

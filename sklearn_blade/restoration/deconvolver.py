@@ -19,6 +19,8 @@ from .operators import Blur
 from .terms import DataTerm
 
 _MOMENTUM = 0.5
+_ALWAYS_AFFORDABLE = 8
+"""A Gaussian of up to this many pixels is taken on an image of any size."""
 _OPPONENTS = np.array([[1, 1, 1], [1, 0, -1], [1, -2, 1]]) / np.sqrt([[3], [2], [6]])
 
 # Measured costs of one step's parts, relative to the prior's: three FFTs, a convolution for
@@ -114,6 +116,12 @@ class BladeDeconvolver(Restoration):
         return DataTerm(Blur(self.psf, border="valid"), noise=self.noise, weight=self.weight)
 
     def _restore(self, prior: Prior, picture: Picture) -> Array:
+        height, width = picture.planes.shape[1:]
+        if np.ndim(self.psf) == 0 and self.psf > max(height / 2, width / 2, _ALWAYS_AFFORDABLE):
+            raise ValueError(
+                f"psf={self.psf:g} is a Gaussian's standard deviation in pixels, and would leave "
+                f"nothing of {picture.name}, which is {height} x {width}."
+            )
         term = self._term()._observe(prior, picture)
         blur = term.operator
         assert isinstance(blur, Blur)
@@ -122,7 +130,7 @@ class BladeDeconvolver(Restoration):
         opponents = opponents and not (prior.luma or prior.uses_intensity)
         if opponents:
             term.data = _mix(_OPPONENTS, term.data)
-        (top, _), (left, _), (_, height, width) = *blur._margins, term.data.shape
+        (top, _), (left, _) = blur._margins
 
         def restore() -> Array:
             u = solve(

@@ -1,5 +1,6 @@
 """Remove Gaussian noise with pretrained cascades of BLADE filters."""
 
+import warnings
 from functools import partial
 from typing import Any
 
@@ -112,6 +113,12 @@ def _estimate_levels(backend: Backend, picture: Picture) -> list[float]:
 
 def _denoise_given(luma: bool, noise: float, backend: Backend, picture: Picture) -> Array:
     level = min(noise / picture.span, _MAX_LEVEL)
+    if level > 1:
+        warnings.warn(
+            f"noise={noise:g} exceeds the whole range of {picture.name}, which is "
+            f"{picture.span:g}. Give it in the image's units: 25 for uint8 is 25/255 for floats.",
+            stacklevel=2,
+        )
     return _denoise(luma, backend, picture, [level] * len(picture.planes))
 
 

@@ -3,7 +3,7 @@
 import math
 from abc import ABC, abstractmethod
 from collections.abc import Callable
-from dataclasses import dataclass, replace
+from dataclasses import KW_ONLY, dataclass, replace
 from functools import cached_property
 from typing import Any, TypeAlias
 
@@ -137,6 +137,7 @@ class Blur(Operator):
     """
 
     psf: Any
+    _: KW_ONLY
     border: str = "reflect"
 
     def __post_init__(self) -> None:
@@ -223,6 +224,7 @@ class Downsample(Operator):
     """
 
     factor: int
+    _: KW_ONLY
     psf: str | float = "area"
 
     def __post_init__(self) -> None:

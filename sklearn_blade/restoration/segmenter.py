@@ -182,7 +182,7 @@ class ChanVeseSegmenter(Restoration):
     def _restore(self, prior: Prior, picture: Picture) -> Array:
         planes = picture.planes
         if prior.luma and len(planes) == 3:
-            planes = sum(weight * plane for weight, plane in zip(LUMA, planes, strict=True))[None]
+            planes = LUMA[0] * planes[:1] + LUMA[1] * planes[1:2] + LUMA[2] * planes[2:]
         phi, at_rest = evolve(
             prior,
             planes,

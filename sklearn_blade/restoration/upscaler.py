@@ -107,7 +107,7 @@ class BladeUpscaler(Restoration):
 
     def _term(self) -> DataTerm:
         weight = math.inf if self.method == "projected" else self.weight
-        return DataTerm(Downsample(self.factor, self.psf), noise=self.noise, weight=weight)
+        return DataTerm(Downsample(self.factor, psf=self.psf), noise=self.noise, weight=weight)
 
     def _restore(self, prior: Prior, picture: Picture) -> Array:
         term, alpha = self._term()._observe(prior, picture), picture.alpha

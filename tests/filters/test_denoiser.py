@@ -58,6 +58,7 @@ def test_a_flat_image_is_unchanged(shape, noise):
 
 
 @pytest.mark.parametrize("noise", [0, 1e-30, 1e-5, 0.02, 0.2, 1e30])
+@pytest.mark.filterwarnings("ignore:noise=")
 def test_no_pixel_moves_further_than_five_levels(noise):
     patterns = np.stack(list(stress_patterns((24, 24), np.random.default_rng(0)).values()))
     for images in patterns, np.stack([patterns, patterns[::-1], 1 - patterns], axis=-1)[::5]:
@@ -164,3 +165,8 @@ def test_the_recipe_trains_banks_that_survive_saving(monkeypatch, tmp_path):
     assert psnr(planes + model.correct_rgb(get_backend(), planes, 0.1, 0.1, 1), clean) > 27
     with pytest.raises(ValueError, match="colour"):
         denoiser_recipe.train([GREY])
+
+
+def test_a_level_in_the_wrong_units_warns():
+    with pytest.warns(UserWarning, match="exceeds the whole range"):
+        BladeDenoiser(noise=25).transform(np.eye(8))

@@ -135,3 +135,8 @@ def test_auto_takes_the_cheapest_form(direct_prior):
 def test_bad_parameters_say_why(params, message):
     with pytest.raises(ValueError, match=message):
         BladeDeconvolver(**params).transform(scene(16))
+
+
+def test_a_gaussian_wider_than_the_image_is_refused():
+    with pytest.raises(ValueError, match=r"psf=100 .* 64 x 80"):
+        BladeDeconvolver(100).transform(np.zeros((64, 80)))

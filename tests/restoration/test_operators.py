@@ -22,11 +22,11 @@ OPERATORS = {
     "blur larger than the image": Blur(rng.random((60, 81))),
     "gaussian": Blur(1.3),
     **{
-        f"x{factor} {psf}": Downsample(factor, psf)
+        f"x{factor} {psf}": Downsample(factor, psf=psf)
         for factor in (1, 2, 3, 4, 12)
         for psf in ("area", "gaussian", 0.01, 0.55)
     },
-    "wider than the image": Downsample(12, 3.0),
+    "wider than the image": Downsample(12, psf=3.0),
     "mask": Mask(rng.random(SHAPE[1:]) < 0.5),
     "mask per channel": Mask(rng.random(SHAPE) < 0.5),
     "chain": Mask(rng.random((8, 12)) < 0.3) @ Downsample(3) @ Blur(KERNELS["even"]),
@@ -77,13 +77,13 @@ def test_downsampling_and_its_lanczos_start_match_opencv(factor):
 def test_gaussian_downsampling_is_blur_then_subsample():
     u = rng.random(SHAPE[1:])
     expected = ndimage.gaussian_filter(u, 1.2)[1::3, 1::3]
-    np.testing.assert_allclose(Downsample(3, "gaussian").forward(u), expected, atol=1e-4)
+    np.testing.assert_allclose(Downsample(3, psf="gaussian").forward(u), expected, atol=1e-4)
 
 
 @pytest.mark.parametrize("psf", ["area", "gaussian", 0.55])
 @pytest.mark.parametrize("factor", [1, 2, 3, 4])
 def test_fourier_start_reduces_to_its_input(factor, psf):
-    operator, f = Downsample(factor, psf), rng.random((2, 7, 10))
+    operator, f = Downsample(factor, psf=psf), rng.random((2, 7, 10))
     np.testing.assert_allclose(operator.forward(operator._consistent_estimate(f)), f, atol=1e-5)
 
 
@@ -109,7 +109,7 @@ def test_correctors_solve_the_normal_equations(name):
         (lambda: Blur(1.0, border="wrap"), "border"),
         (lambda: Blur(2.0, border="valid").forward(np.ones((4, 4))), "does not fit"),
         (lambda: Downsample(1.5), "factor"),
-        (lambda: Downsample(2, "box"), "psf"),
+        (lambda: Downsample(2, psf="box"), "psf"),
         (lambda: Downsample(2).forward(np.ones((4, 5))), "does not divide"),
         (lambda: Mask([True]), "two or three axes"),
         (lambda: Mask(np.ones((3, 4))).forward(np.ones((4, 3))), r"shape \(3, 4\).*\(4, 3\)"),

@@ -15,7 +15,7 @@ def lanczos(image, factor):
 @pytest.mark.parametrize("factor", [2, 3, 4])
 def test_beats_lanczos(factor, psf, method):
     clean = pagoda()
-    small = Downsample(factor, psf).forward(clean)
+    small = Downsample(factor, psf=psf).forward(clean)
     score = BladeUpscaler(factor, psf=psf, method=method).score(small, clean)
     assert score > psnr(lanczos(small, factor), clean) + (0.15 if method == "projected" else 0)
 
@@ -26,7 +26,7 @@ def test_projected_result_reduces_to_its_input(factor):
     large = BladeUpscaler(factor).transform(small)
     assert psnr(large.reshape(17, factor, 24, factor, 3).mean(axis=(1, 3)), small) > 100
     large = BladeUpscaler(factor, psf="gaussian").transform(small[..., 0])
-    assert psnr(Downsample(factor, "gaussian").forward(large), small[..., 0]) > 100
+    assert psnr(Downsample(factor, psf="gaussian").forward(large), small[..., 0]) > 100
 
 
 @pytest.mark.parametrize("method", ["projected", "penalised"])
