@@ -24,6 +24,8 @@ class Window:
 
     frames: np.ndarray
     interior: tuple = (...,)
+    stride: float = 1.0
+    """The time between frames, in trained steps."""
 
 
 def block_average(image: np.ndarray, factor: int) -> np.ndarray:

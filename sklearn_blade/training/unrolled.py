@@ -91,10 +91,11 @@ def add_gradient(
 ) -> float:
     """Return a window's loss, and add its gradient with respect to the weights to ``total``."""
     xp, frames = network.backend.xp, network.backend.asarray(window.frames)
+    shares = [window.stride * share for share in INTEGRATORS[integrator]]
     u, tape, predictions = frames[0], [], []
     for _ in frames[1:]:
         stage, stages = u, []
-        for share in INTEGRATORS[integrator]:
+        for share in shares:
             buckets = network.select(stage)
             stages.append((stage, buckets, share))
             stage = u + share * network.change(stage, buckets, banks)

@@ -69,10 +69,22 @@ def test_a_thousand_steps_are_safe(equation, pattern, color):
             assert -0.1 <= frames.min() <= frames.max() <= 1.1
 
 
+@pytest.mark.parametrize("pattern", PATTERNS)
+@pytest.mark.parametrize("equation", DIFFUSIONS)
+def test_no_contrast_grows_without_the_limiter(equation, pattern):
+    """In a larger image of wider range, the limiter would not hold a pattern back."""
+    solver = load_pretrained(equation, limiter=False, n_threads=1)
+    for contrast in np.geomspace(1 / 255, 1, 25):
+        start = np.float32(0.5 + contrast * (PATTERNS[pattern] - 0.5))
+        growth = max(map(spread, solver.staged_predict(start))) / spread(start)
+        assert growth <= 1.001, f"amplified by {growth:.4f} at a contrast of {contrast:.4f}"
+
+
 @pytest.mark.parametrize(("low", "high"), LEVELS)
-def test_tv_removes_a_checkerboard(low, high):
+@pytest.mark.parametrize("pattern", ["checkerboard", "coarse checkerboard", "diagonals"])
+def test_tv_removes_fine_patterns(pattern, low, high):
     solver = load_pretrained("tv")
-    start = np.float32(low + (high - low) * PATTERNS["checkerboard"])
+    start = np.float32(low + (high - low) * PATTERNS[pattern])
     assert solver.predict(start, time=1000 * solver.model_.dt).std() < 0.02 * start.std()
 
 
