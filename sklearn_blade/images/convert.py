@@ -52,7 +52,8 @@ class Units:
         """
         xp, count = module_of(out), len(planes)
         for rows in row_blocks(out):
-            block = xp.empty(out[:, rows].shape, self.dtype)
+            target = out[:, rows]
+            block = target if len(out) == 1 else xp.empty(target.shape, self.dtype)
             block[:count] = self._unscaled(planes[:, rows])
             for channel, (low, high) in zip(block, bounds, strict=False):
                 xp.clip(channel, self.dtype.type(low), self.dtype.type(high), out=channel)
@@ -60,7 +61,8 @@ class Units:
             if original is not None and not self._single_precision:
                 before = read_block(original[:, rows])[:count]
                 xp.copyto(block[:count], before, where=self.to_planes(before) == planes[:, rows])
-            write_block(block, out[:, rows])
+            if block is not target:
+                write_block(block, target)
 
     def _scale(self, values: Array, out: Array) -> None:
         if self.low == 0 and self.span == 1:

@@ -89,13 +89,14 @@ def fenced(array, side):
 
 @forks
 @pytest.mark.parametrize("side", ["before", "after"])
-def test_kernels_touch_nothing_outside_their_arrays(monkeypatch, side):
+@pytest.mark.parametrize("poison", [np.nan, -1])
+def test_kernels_touch_nothing_outside_their_arrays(monkeypatch, side, poison):
     def run_fenced():
         for case in CASES:
             every_kernel(NUMBA, *case, place=lambda array: fenced(array, side))
 
     every_kernel(NUMBA, (1, 3, 3), (3, 3))
-    allocate_with(monkeypatch, lambda size: fenced(np.full(size, np.nan, np.float32), side))
+    allocate_with(monkeypatch, lambda size: fenced(np.full(size, poison, np.float32), side))
     assert succeeds_in_a_child(run_fenced)
 
 

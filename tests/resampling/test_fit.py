@@ -109,7 +109,8 @@ def test_noise_is_in_the_images_units_and_repeatable(scenes):
     expected = weights(1, random_state=0)
     assert_array_equal(weights(256, random_state=0), expected)
     with joblib.parallel_config(backend="threading"):
-        assert_array_equal(weights(1, random_state=0, n_jobs=2), expected)
+        # BLAS rounds differently on another number of threads.
+        assert_allclose(weights(1, random_state=0, n_jobs=2), expected, rtol=0, atol=1e-7)
     assert abs(weights(1, random_state=1) - expected).max() > 1e-3
 
 

@@ -66,7 +66,7 @@ class NumbaBackend(Backend):
         offsets = _all_positions(h, w) @ (grid.pitch, 1)
         out = zeroed_table(count, len(offsets))
         _SERIAL._run(kernels.filter_gradient, grid, upstream, planes, buckets, offsets, out)
-        return out[:, : h * w].reshape(shape)
+        return out.swapaxes(0, 1).reshape(count, -1)[:, : h * w].reshape(shape)
 
     def gram(
         self, planes: np.ndarray, target: np.ndarray, buckets: np.ndarray, shape: tuple[int, ...]

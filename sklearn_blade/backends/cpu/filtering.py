@@ -4,11 +4,20 @@ from typing import NamedTuple
 
 import numpy as np
 
-from sklearn_blade.backends.cpu.lookups import GROUP, add_to_group, lookup, lookup_group
+from sklearn_blade.backends.cpu.lookups import (
+    GROUP,
+    add_to_group,
+    lookup,
+    lookup_group,
+    lookup_half_group,
+)
 from sklearn_blade.backends.cpu.simd import LANES, Pointer, Vector, address, load, splat, store
 from sklearn_blade.backends.cpu.tiles import aligned
 from sklearn_blade.backends.oracle import gains
 from sklearn_blade.compiling import inline, stage
+
+_BAND = 1024
+"""The pixels that go through every group of taps before the next ones do."""
 
 
 class Stencil(NamedTuple):
@@ -17,6 +26,7 @@ class Stencil(NamedTuple):
     taps: np.ndarray
     gains: np.ndarray
     offsets: np.ndarray
+    n_taps: int
 
 
 class PackedBank:
@@ -30,15 +40,21 @@ class PackedBank:
         self.count, h, w = filters.shape
         self.reach, used = max(h, w) // 2, np.count_nonzero(filters, axis=0) > 0
         used[(h - 1) // 2, (w - 1) // 2] = False
-        self._positions = tap_positions(used)
-        self.taps = zeroed_table(self.count, len(self._positions))
-        self.taps[:, : used.sum()] = filters[:, used]
+        self._positions, self._n_taps = tap_positions(used), int(used.sum())
+        rows = np.zeros((self.count, len(self._positions)), np.float32)
+        rows[:, : used.sum()] = filters[:, used]
+        self.taps = zeroed_table(*rows.shape)
+        self.taps[:] = rows.reshape(self.count, -1, GROUP).swapaxes(0, 1)
         sums = gains(filters).astype(np.float32)
         self.gains = sums if sums.any() else sums[:0]
+        self._stencils: dict[int, Stencil] = {}
 
     def stencil(self, pitch: int) -> Stencil:
         """Place the taps on planes of this pitch."""
-        return Stencil(self.taps, self.gains, self._positions @ (pitch, 1))
+        if pitch not in self._stencils:
+            offsets = self._positions @ (pitch, 1)
+            self._stencils[pitch] = Stencil(self.taps, self.gains, offsets, self._n_taps)
+        return self._stencils[pitch]
 
 
 def tap_positions(used: np.ndarray) -> np.ndarray:
@@ -48,8 +64,8 @@ def tap_positions(used: np.ndarray) -> np.ndarray:
 
 
 def zeroed_table(count: int, size: int) -> np.ndarray:
-    """Return room for ``count`` filters of ``size`` taps."""
-    table = aligned(count * size).reshape(count, size)
+    """Return room for ``count`` filters of ``size`` taps, indexed by group, filter and tap."""
+    table = aligned(count * size).reshape(size // GROUP, count, GROUP)
     table[:] = 0
     return table
 
@@ -66,42 +82,96 @@ def filter_span(
     start: int,
     stop: int,
 ) -> None:
-    """Set ``result = scale * BLADE(u)``. Three channels share one lookup."""
-    if channels == 3:
-        for i in range(start, stop, LANES):
-            red, green, blue = _filter(u + i, size, buckets + i, bank)
-            store(result + i, scale * red)
-            store(result + (size + i), scale * green)
-            store(result + (2 * size + i), scale * blue)
-    else:
-        for channel in range(channels):
-            plane, target = u + channel * size, result + channel * size
-            for i in range(start, stop, LANES):
-                store(target + i, scale * _filter(plane + i, np.intp(0), buckets + i, bank)[0])
+    """Set ``result = scale * BLADE(u)``, a group of taps at a time. Channels share each lookup."""
+    for i in range(start, stop, _BAND):
+        count, chosen = min(_BAND, stop - i), buckets + i
+        for j in range(i, i + channels * size, size):
+            _start(result + j, u + j, chosen, bank, scale, count)
+        for group in range(len(bank.taps)):
+            # Compiled apart, grey needs no loop over channels.
+            if channels == 1:
+                _add_group(result + i, u + i, 1, size, chosen, bank, group, scale, count)
+            else:
+                _add_group(result + i, u + i, channels, size, chosen, bank, group, scale, count)
 
 
 @inline
-def _filter(
-    u: Pointer, size: int, buckets: Pointer, bank: Stencil
-) -> tuple[Vector, Vector, Vector]:
-    """Filter three planes; the compiler drops the work for any result that is not used."""
-    v, w, n_taps = u + size, u + 2 * size, len(bank.offsets)
-    u0, v0, w0 = load(u), load(v), load(w)
-    gain = lookup(address(bank.gains), buckets) if len(bank.gains) else splat(0)
-    first, second, third = gain * u0, gain * v0, gain * w0
-    for group in range(0, n_taps, GROUP):
-        taps = lookup_group(address(bank.taps) + group, n_taps, buckets)
-        offsets = address(bank.offsets) + group
-        for k in range(GROUP):
-            first += taps[k] * (load(u + offsets[k]) - u0)
-            second += taps[k] * (load(v + offsets[k]) - v0)
-            third += taps[k] * (load(w + offsets[k]) - w0)
-    return first, second, third
+def _group(table: np.ndarray, group: int) -> Pointer:
+    return address(table) + group * table.shape[1] * GROUP
+
+
+@inline
+def _offsets(offsets: np.ndarray, group: int) -> tuple[int, ...]:
+    """Return a group's offsets as values, which can stay in registers."""
+    o = address(offsets) + group * GROUP
+    return o[0], o[1], o[2], o[3], o[4], o[5], o[6], o[7]
+
+
+@inline
+def _start(
+    result: Pointer, u: Pointer, buckets: Pointer, bank: Stencil, scale: float, count: int
+) -> None:
+    if len(bank.gains):
+        for i in range(0, count, LANES):
+            store(result + i, scale * lookup(address(bank.gains), buckets + i) * load(u + i))
+    else:
+        for i in range(0, count, LANES):
+            store(result + i, 0)
+
+
+@inline
+def _add_group(
+    result: Pointer,
+    u: Pointer,
+    channels: int,
+    size: int,
+    buckets: Pointer,
+    bank: Stencil,
+    group: int,
+    scale: float,
+    count: int,
+) -> None:
+    table, offsets = _group(bank.taps, group), _offsets(bank.offsets, group)
+    if bank.n_taps - group * GROUP > GROUP // 2:
+        for i in range(0, count, LANES):
+            taps = lookup_group(table, buckets + i)
+            _add_products(result + i, u + i, channels, size, taps, offsets, scale)
+    else:
+        for i in range(0, count, LANES):
+            taps = lookup_half_group(table, buckets + i)
+            _add_products(result + i, u + i, channels, size, taps, offsets, scale)
+
+
+@inline
+def _add_products(
+    result: Pointer,
+    u: Pointer,
+    channels: int,
+    size: int,
+    taps: tuple[Vector, ...],
+    offsets: tuple[int, ...],
+    scale: float,
+) -> None:
+    for channel in range(channels):
+        j = channel * size
+        store(result + j, load(result + j) + scale * _dot(taps, u + j, offsets))
+
+
+@inline
+def _dot(taps: tuple[Vector, ...], u: Pointer, offsets: tuple[int, ...]) -> Vector:
+    """Sum in two chains, since each product must wait for the one before it."""
+    centre = load(u)
+    even = taps[0] * (load(u + offsets[0]) - centre)
+    odd = taps[1] * (load(u + offsets[1]) - centre)
+    for k in range(2, len(taps), 2):
+        even += taps[k] * (load(u + offsets[k]) - centre)
+        odd += taps[k + 1] * (load(u + offsets[k + 1]) - centre)
+    return even + odd
 
 
 @stage
 def add_filter_gradient(
-    sums: Pointer,
+    sums: np.ndarray,
     u: Pointer,
     upstream: Pointer,
     buckets: Pointer,
@@ -114,7 +184,7 @@ def add_filter_gradient(
         for group in range(0, len(offsets), GROUP):
             for k in range(GROUP):
                 store(products + k * LANES, load(upstream + i) * load(u + (i + offsets[group + k])))
-            add_to_group(sums + group, len(offsets), buckets + i, products)
+            add_to_group(_group(sums, group // GROUP), buckets + i, products)
 
 
 @stage
@@ -139,7 +209,7 @@ def add_image_gradient(
             # offsets, would make every load wait for the store before it.
             for x in range(pitch // LANES):
                 i, total = row + x * LANES, splat(0)
-                taps = lookup_group(address(bank.taps) + group, n_taps, buckets + i)
+                taps = lookup_group(_group(bank.taps, group // GROUP), buckets + i)
                 for k in range(GROUP):
                     product = taps[k] * load(upstream + i)
                     store(products + (k * pitch + x * LANES), product)

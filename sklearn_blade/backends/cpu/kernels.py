@@ -160,7 +160,7 @@ def filter_gradient(
             read_tile(u, address(planes) + c * area, grid, tile)
             read_tile(weights, address(upstream) + c * area, grid, tile)
             clear_sides(weights, tile)
-            add_filter_gradient(address(out), u, weights, buckets, offsets, stop, weights + size)
+            add_filter_gradient(out, u, weights, buckets, offsets, stop, weights + size)
         tile = next_tile(grid, tickets)
     set_float_mode(mode)
 

@@ -20,9 +20,17 @@ _PAIRS = [(x, x + 4) for x in (0, 1, 2, 3, 8, 9, 10, 11)]
 """The two pixels whose taps share a vector before transposing."""
 
 
-def _place(builder: Any, table: Any, size: Any, buckets: Any, x: int) -> Any:
-    bucket = builder.zext(read(builder, buckets, INT(x), INT), size.type)
-    return builder.gep(table, [builder.mul(bucket, size)])
+def _place(builder: Any, table: Any, size: int, buckets: Any, x: int) -> Any:
+    bucket = builder.zext(read(builder, buckets, INT(x), INT), ir.IntType(64))
+    return builder.gep(table, [builder.mul(bucket, bucket.type(size))])
+
+
+def _taps(builder: Any, table: Any, buckets: Any, x: int, count: int) -> Any:
+    return read(builder, _place(builder, table, GROUP, buckets, x), INT(0), floats(count))
+
+
+def _join(builder: Any, a: Any, b: Any) -> Any:
+    return shuffle(builder, a, b, list(range(2 * a.type.count)))
 
 
 def _mix(builder: Any, a: Any, b: Any, picks: tuple[int, ...]) -> Any:
@@ -53,7 +61,7 @@ def lookup(_: Any, table: Any, buckets: Any) -> Any:
     def build(builder: Any, table: Any, buckets: Any) -> Any:
         result = ir.Constant(floats(), ir.Undefined)
         for x in range(LANES):
-            value = builder.load(_place(builder, table, ir.IntType(64)(1), buckets, x))
+            value = builder.load(_place(builder, table, 1, buckets, x))
             result = builder.insert_element(result, value, INT(x))
         return result
 
@@ -61,17 +69,16 @@ def lookup(_: Any, table: Any, buckets: Any) -> Any:
 
 
 @intrinsic
-def lookup_group(_: Any, table: Any, size: Any, buckets: Any) -> Any:
-    """Return `GROUP` vectors: lane ``x`` of vector ``k`` is ``table[buckets[x] * size + k]``."""
+def lookup_group(_: Any, table: Any, buckets: Any) -> Any:
+    """Return `GROUP` vectors: lane ``x`` of vector ``k`` is ``table[buckets[x], k]``."""
     result = types.UniTuple(Lanes(), GROUP)
 
     def emit(context: Any, builder: Any, signature: Any, args: Any) -> Any:
-        table, size, buckets = args
-
-        def taps(x: int) -> Any:
-            return read(builder, _place(builder, table, size, buckets, x), INT(0), floats(GROUP))
-
-        rows = [shuffle(builder, taps(x), taps(y), list(range(LANES))) for x, y in _PAIRS]
+        table, buckets = args
+        rows = [
+            _join(builder, *(_taps(builder, table, buckets, x, GROUP) for x in pair))
+            for pair in _PAIRS
+        ]
         left, right = _transpose_fours(builder, rows[:4]), _transpose_fours(builder, rows[4:])
         vectors = [
             _quarters(builder, a, b, picks)
@@ -80,14 +87,31 @@ def lookup_group(_: Any, table: Any, size: Any, buckets: Any) -> Any:
         ]
         return context.make_tuple(builder, result, vectors)
 
-    return result(table, types.intp, buckets), emit
+    return result(table, buckets), emit
 
 
 @intrinsic
-def add_to_group(_: Any, table: Any, size: Any, buckets: Any, values: Any) -> Any:
+def lookup_half_group(_: Any, table: Any, buckets: Any) -> Any:
+    """Return the first four vectors of `lookup_group`, for little more than half its cost."""
+    result = types.UniTuple(Lanes(), 4)
+
+    def emit(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+        table, buckets = args
+        taps = [_taps(builder, table, buckets, x, 4) for x in range(LANES)]
+        rows = [
+            _join(builder, _join(builder, a, b), _join(builder, c, d))
+            for a, b, c, d in (taps[x::4] for x in range(4))
+        ]
+        return context.make_tuple(builder, result, _transpose_fours(builder, rows))
+
+    return result(table, buckets), emit
+
+
+@intrinsic
+def add_to_group(_: Any, table: Any, buckets: Any, values: Any) -> Any:
     """Apply the adjoint of `lookup_group` to `GROUP` consecutive vectors, adding to the table."""
 
-    def build(builder: Any, table: Any, size: Any, buckets: Any, values: Any) -> None:
+    def build(builder: Any, table: Any, buckets: Any, values: Any) -> None:
         vectors = [read(builder, values, INT(k * LANES), floats()) for k in range(GROUP)]
         rows = []
         for picks in ((0, 4, 1, 5), (2, 6, 3, 7)):
@@ -95,8 +119,8 @@ def add_to_group(_: Any, table: Any, size: Any, buckets: Any, values: Any) -> An
             rows += _transpose_fours(builder, mixed)
         for row, pair in zip(rows, _PAIRS, strict=True):
             for start, x in zip((0, GROUP), pair, strict=True):
-                place = _place(builder, table, size, buckets, x)
+                place = _place(builder, table, GROUP, buckets, x)
                 part = shuffle(builder, row, row, list(range(start, start + GROUP)))
                 write(builder, place, builder.fadd(read(builder, place, INT(0), part.type), part))
 
-    return types.void(table, types.intp, buckets, values), plain(build)
+    return types.void(table, buckets, values), plain(build)

@@ -5,20 +5,20 @@ from typing import NamedTuple
 
 import numpy as np
 
+from sklearn_blade.backends.cpu.digits import add_digit, pack_edges
 from sklearn_blade.backends.cpu.simd import (
     LANES,
     WIDE,
     Pointer,
     Vector,
     address,
-    count_below,
     load,
     load_wide,
     splat_wide,
-    sqrt,
     store,
     where,
 )
+from sklearn_blade.backends.cpu.tensor import cell_tensor, smooth_down, solve
 from sklearn_blade.backends.features import (
     FACE_FEATURES,
     LUMA,
@@ -34,6 +34,9 @@ from sklearn_blade.compiling import inline, stage
 WORK_PLANES = 6
 """Scratch planes that `select_span` needs for the tensor and its half-smoothed copy,
 besides one for each channel."""
+_BAND = 800
+"""The floats in a band of rows, whose half-smoothed tensor stays in the nearest cache."""
+_ORIENTATION, _STRENGTH, _COHERENCE, _INTENSITY, _JUMP, _BEFORE, _AFTER = range(7)
 
 
 class PackedRule(NamedTuple):
@@ -43,11 +46,13 @@ class PackedRule(NamedTuple):
     reach: int
     tensor_reach: int
     sharpen: float
-    n_orientations: int
     across: np.ndarray
     along: np.ndarray
-    cosines: np.ndarray
-    edges: tuple[np.ndarray, ...]
+    edges: np.ndarray
+    counts: tuple[int, ...]
+    """How many thresholds each feature has."""
+    places: np.ndarray
+    """What a unit of each feature's digit adds to the bucket."""
 
 
 @lru_cache(maxsize=64)
@@ -57,16 +62,18 @@ def pack_rule(rule: Rule) -> PackedRule:
     # Restate strength and coherence in terms of the eigenvalues, which saves the square roots.
     ratios = 2 / (1 + np.maximum(edges[1], -0.5, dtype=float)) - 1
     edges[0], edges[1] = edges[0] * abs(edges[0]), -ratios * abs(ratios)
+    bins = [rule.n_orientations, *(len(values) + 1 for values in edges)]
+    edges.insert(0, -orientation_edges(rule.n_orientations))
     return PackedRule(
         rule.faces,
         selection_reach(rule),
         tensor_reach(rule.rho, faces=rule.faces),
         float(rule.sharpen),
-        rule.n_orientations,
         gaussian_taps(rule.rho, even=True),
         gaussian_taps(rule.rho, even=not rule.faces),
-        orientation_edges(rule.n_orientations),
-        tuple(np.array(values, np.float32) for values in edges),
+        pack_edges(edges),
+        tuple(map(len, edges)),
+        np.cumprod([1, *bins], dtype=np.float32),
     )
 
 
@@ -96,70 +103,25 @@ def select_span(
             _sharpen(half, u + channel * size, rule.sharpen, pitch, first, last)
             _sharpen(guide + channel * size, half, rule.sharpen, np.intp(1), first, last)
         u = guide
-    _cell_tensor(tensor, u, channels, pitch, first, last - pitch, size)
-    # A few rows at a time, so that the half-smoothed tensor stays in the nearest cache.
-    for band in range(start, stop, 4 * pitch):
-        count = min(4 * pitch, stop - band)
+    band = max(1, _BAND // pitch) * pitch
+    for top in range(start, stop, band):
+        count = min(band, stop - top)
+        needed = top + count + (rule.tensor_reach - 1) * pitch
+        cell_tensor(tensor, u, channels, size, pitch, first, needed)
+        first = needed
         for axis in range(1 + rule.faces):
             down, right = (rule.along, rule.across) if axis else (rule.across, rule.along)
-            for i in range(0, count, WIDE):
-                xx, yy, xy = _smooth(tensor + (band + i), down, pitch, size)
-                store(half + (axis * size + i), xx)
-                store(half + ((1 - axis) * size + i), yy)
-                store(half + (2 * size + i), xy)
-            plane, along = buckets + (axis * size + band), pitch if axis else 1
-            _quantise(plane, half, right, u + band, channels, size, rule, along, count)
+            smooth_down(half, tensor + top, size, down, pitch, count)
+            plane, along = buckets + (axis * size + top), pitch if axis else 1
+            _quantise(plane, half, right, u + top, channels, size, rule, along, count)
 
 
 @stage
 def _sharpen(result: Pointer, u: Pointer, amount: float, step: int, start: int, stop: int) -> None:
     for i in range(start, stop, LANES):
         centre = load(u + i)
-        store(
-            result + i,
-            centre + amount * (2 * centre - (load(u + (i - step)) + load(u + (i + step)))),
-        )
-
-
-@inline
-def _cell_tensor(
-    tensor: Pointer, u: Pointer, channels: int, pitch: int, start: int, stop: int, size: int
-) -> None:
-    for i in range(start, stop, WIDE):
-        xx = yy = xy = splat_wide(0)
-        for channel in range(channels):
-            cell = u + (channel * size + i)
-            a, b = load_wide(cell), load_wide(cell + 1)
-            c, d = load_wide(cell + pitch), load_wide(cell + (pitch + 1))
-            top, bottom, left, right = b - a, d - c, c - a, d - b
-            xx += top * top + bottom * bottom
-            yy += left * left + right * right
-            xy += (top + bottom) * (left + right)
-        store(tensor + i, xx * (0.5 / channels))
-        store(tensor + (size + i), yy * (0.5 / channels))
-        store(tensor + (2 * size + i), xy * (0.25 / channels))
-
-
-@inline
-def _smooth(
-    tensor: Pointer, taps: np.ndarray, stride: int, size: int
-) -> tuple[Vector, Vector, Vector]:
-    cell = tensor + -(len(taps) // 2) * stride
-    xx, yy = taps[0] * load_wide(cell), taps[0] * load_wide(cell + size)
-    xy = taps[0] * load_wide(cell + 2 * size)
-    for k in range(1, len(taps)):
-        cell = cell + stride
-        xx += taps[k] * load_wide(cell)
-        yy += taps[k] * load_wide(cell + size)
-        xy += taps[k] * load_wide(cell + 2 * size)
-    return xx, yy, xy
-
-
-@inline
-def _add_digit(bucket: Vector, place: int, value: Vector, edges: np.ndarray) -> tuple[Vector, int]:
-    if len(edges):
-        bucket += place * count_below(address(edges), len(edges), value)
-    return bucket, place * (len(edges) + 1)
+        beside = load(u + (i - step)) + load(u + (i + step))
+        store(result + i, centre + amount * (2 * centre - beside))
 
 
 @inline
@@ -174,38 +136,40 @@ def _quantise(
     along: int,
     count: int,
 ) -> None:
-    strength, coherence, intensity, jump, before, after = rule.edges
-    n, mean = rule.n_orientations, 1 / channels
+    counts, zero, one = rule.counts, splat_wide(0), splat_wide(1)
+    following = solve(half, size, taps)
     for i in range(0, count, WIDE):
-        xx, yy, xy = _smooth(half + i, taps, np.intp(1), size)
-        gap = sqrt((xx - yy) * (xx - yy) + 4 * xy * xy)
-        major = 0.5 * (xx + yy + gap) + TINY
-        # The digits of the bucket, from the least significant; ``place`` is the next one's value.
-        bucket, place = splat_wide(0), n
-        if n > 1:
-            cosine = (xx - yy + TINY) / (gap + TINY)
-            turn = n // 2 - count_below(address(rule.cosines), n // 2, cosine)
-            bucket = where(min(0 - xy, turn) > 0, n - turn, turn)
-        bucket, place = _add_digit(bucket, place, major, strength)
-        if len(coherence):
-            minor = 0.5 * max(xx + yy - gap, 0) + TINY
-            bucket, place = _add_digit(bucket, place, (0 - minor) / major, coherence)
-        if len(intensity):
-            level = splat_wide(0)
-            for channel in range(channels):
-                p = u + (channel * size + i)
-                level += load_wide(p) + load_wide(p + along * rule.faces)
-            bucket, place = _add_digit(bucket, place, level * (0.5 * mean), intensity)
-        if len(jump) + len(before) + len(after):
+        # The next vector's square root is under way while this one is quantised.
+        (xx, yy, xy, gap), following = following, solve(half + (i + WIDE), size, taps)
+        major, bucket = (xx + yy + TINY) + gap, zero
+        if counts[_ORIENTATION]:
+            minus_cosine = (yy - xx if along == 1 else xx - yy) - TINY / 2
+            turn = _add(zero, rule, _ORIENTATION, minus_cosine, gap + TINY / 2)
+            bucket = where(min(0 - xy, turn) > 0, rule.places[_STRENGTH] - turn, turn)
+        bucket = _add(bucket, rule, _STRENGTH, major, one)
+        if counts[_COHERENCE]:
+            bucket = _add(bucket, rule, _COHERENCE, min(gap - (xx + yy), 0) - TINY, major)
+        if counts[_INTENSITY]:
+            level = zero
+            for j in range(i, i + channels * size, size):
+                level += load_wide(u + j) + load_wide(u + (j + along * rule.faces))
+            bucket = _add(bucket, rule, _INTENSITY, level, splat_wide(2 * channels))
+        if counts[_JUMP] + counts[_BEFORE] + counts[_AFTER]:
             own, behind, ahead = _products(u + i, along)
             for channel in range(1, channels):
                 a, b, c = _products(u + (channel * size + i), along)
                 own, behind, ahead = own + a, behind + b, ahead + c
-            scale = mean / major
-            bucket, place = _add_digit(bucket, place, own * scale, jump)
-            bucket, place = _add_digit(bucket, place, behind * scale, before)
-            bucket, place = _add_digit(bucket, place, ahead * scale, after)
+            major = major * channels
+            bucket = _add(bucket, rule, _JUMP, own, major)
+            bucket = _add(bucket, rule, _BEFORE, behind, major)
+            bucket = _add(bucket, rule, _AFTER, ahead, major)
         store(buckets + i, bucket)
+
+
+@inline
+def _add(bucket: Vector, rule: PackedRule, feature: int, top: Vector, bottom: Vector) -> Vector:
+    edges = address(rule.edges) + feature * rule.edges.shape[1]
+    return add_digit(bucket, rule.places[feature], top, bottom, edges, rule.counts[feature])
 
 
 @inline

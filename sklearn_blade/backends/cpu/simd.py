@@ -29,7 +29,7 @@ from sklearn_blade.backends.cpu.emit import (
     write,
 )
 
-WIDE = 4 * LANES
+WIDE = 2 * LANES
 """Lanes in a wide vector, which spreads the cost of a short inner loop over more pixels."""
 Pointer: TypeAlias = Any
 Vector: TypeAlias = Any

@@ -58,15 +58,18 @@ def add_limited_divergence(
 ) -> None:
     """Add as much of each flux as keeps the result within ``[low, high]``."""
     pitch = tile.pitch
-    for i in range(-pitch, (tile.rows + 1) * pitch, LANES):
-        a, b, c, d = _inflows(flux_x + i, flux_y + i, pitch)
-        inflow = (max(a, 0) + max(b, 0)) + (max(c, 0) + max(d, 0))
-        outflow = (min(a, 0) + min(b, 0)) + (min(c, 0) + min(d, 0))
-        store(accept + i, _share(high - load(base + i), inflow))
-        store(release + i, _share(load(base + i) - low, 0 - outflow))
-    for i in range(0, tile.rows * pitch, LANES):
-        a, b, c, d = _inflows(flux_x + i, flux_y + i, pitch)
-        net_x = _allowed(a, accept + i, release + i, 1) + _allowed(b, accept + i, release + i, -1)
-        net_y = _allowed(c, accept + i, release + i, pitch)
-        net_y += _allowed(d, accept + i, release + i, -pitch)
-        store(base + i, min(max(load(base + i) + (net_x + net_y), low), high))
+    # The update runs two rows behind the shares, and fills the wait for their divisions.
+    for i in range(-3 * pitch, tile.rows * pitch, LANES):
+        j = i + 2 * pitch
+        if j < (tile.rows + 1) * pitch:
+            a, b, c, d = _inflows(flux_x + j, flux_y + j, pitch)
+            inflow = (max(a, 0) + max(b, 0)) + (max(c, 0) + max(d, 0))
+            outflow = (min(a, 0) + min(b, 0)) + (min(c, 0) + min(d, 0))
+            store(accept + j, _share(high - load(base + j), inflow))
+            store(release + j, _share(load(base + j) - low, 0 - outflow))
+        if i >= 0:
+            a, b, c, d = _inflows(flux_x + i, flux_y + i, pitch)
+            takes, gives = accept + i, release + i
+            net_x = _allowed(a, takes, gives, 1) + _allowed(b, takes, gives, -1)
+            net_y = _allowed(c, takes, gives, pitch) + _allowed(d, takes, gives, -pitch)
+            store(base + i, min(max(load(base + i) + (net_x + net_y), low), high))
