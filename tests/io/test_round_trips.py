@@ -64,7 +64,9 @@ def test_opencv_agrees_in_both_directions(tmp_path, extension, dtype):
     image, path = noise(RGB, dtype), str(tmp_path / f"a{extension}")
     write_image(path, image)
     np.testing.assert_array_equal(cv2.imread(path, cv2.IMREAD_UNCHANGED)[..., ::-1], image)
-    cv2.imwrite(path, image[..., ::-1])
+    # Left to itself, OpenCV 4 stores float colour in the lossy LogLuv encoding.
+    options = [cv2.IMWRITE_TIFF_COMPRESSION, 5] if extension == ".tif" else []
+    cv2.imwrite(path, image[..., ::-1], options)
     np.testing.assert_array_equal(read_image(path), image)
 
 
