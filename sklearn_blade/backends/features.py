@@ -43,6 +43,10 @@ class Rule(Hashable, Protocol):
     def edges(self) -> tuple[np.ndarray, ...]:
         """The rising float32 thresholds of each feature, in the order of their names above."""
 
+    @property
+    def n_buckets(self) -> int:
+        """The product of the numbers of bins."""
+
 
 def gaussian_taps(rho: float, *, even: bool) -> np.ndarray:
     """Sample a Gaussian at whole offsets, or at half offsets for an even number of taps."""

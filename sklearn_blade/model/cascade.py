@@ -3,7 +3,7 @@
 from collections.abc import Iterator
 from dataclasses import dataclass
 from functools import cached_property
-from typing import Any
+from typing import TYPE_CHECKING, Any, cast
 
 import numpy as np
 
@@ -12,6 +12,9 @@ from sklearn_blade.backends import Backend
 from sklearn_blade.model.neighbours import NeighbourSelection
 from sklearn_blade.model.selection import Selection
 from sklearn_blade.model.values import MAX_FILTER_SIDE, Value, frozen_array, in_range
+
+if TYPE_CHECKING:
+    from sklearn_blade.backends.cpu import NumbaBackend
 
 MAX_DILATION = 16
 
@@ -137,10 +140,11 @@ class Stage(Value):
         luma: bool,
     ) -> Array:
         if backend.name == "numba" and len(u) == 1:
-            from sklearn_blade.backends.cpu.cascade import correct
-
             seen = guide[at] if self.guided and guide is not None else None
-            return correct(backend, self.selection, self.prepared(backend), u[at], source[at], seen)
+            banks = self.prepared(backend)
+            return cast("NumbaBackend", backend).correct(
+                u[at], self.selection, banks, source[at], seen
+            )
         inputs, buckets = self.read(backend, at, u, source, guide, luma)
         result = self.change(backend, inputs, buckets)
         result += inputs[0]

@@ -23,7 +23,9 @@ _SURGE = 0.05
 _ALARM = 20
 """The extra weight of such a rise."""
 _KEPT = 64
+"""How many stubborn states are remembered, and how many unstable ones."""
 _FAINTEST = 1e-6
+"""The standard deviation below which a state has faded away."""
 
 
 class Calming:

@@ -14,6 +14,7 @@ from support.random_models import extremes, make_bank, make_rate, make_rule, noi
 
 from sklearn_blade.backends import cpu, get_backend
 from sklearn_blade.backends.cpu import filtering
+from sklearn_blade.model.neighbours import NeighbourSelection
 
 NUMBA = get_backend("numba")
 forks = pytest.mark.skipif(not hasattr(os, "fork"), reason="needs fork")
@@ -37,6 +38,10 @@ def every_kernel(backend, shape, footprint, place=np.asarray):
     results.append(backend.filter(u, bank, buckets))
     results.append(backend.image_gradient(u, bank, buckets))
     results.append(backend.filter_gradient(u, common["base"], buckets, bank.shape))
+    plane, source = place(u[:1]), place(common["base"][:1])
+    for rule in (make_rule(False, **options), NeighbourSelection(3, True, np.array([0.2]))):
+        banks = [make_bank(rule.n_buckets, footprint)] * 2
+        results.append(backend.correct(plane, rule, banks, source, source))
     return [result.copy() for result in results]
 
 
@@ -137,6 +142,8 @@ def test_arrays_that_do_not_match_are_refused():
         lambda: NUMBA.filter_gradient(u, u[:1], buckets, (1, 3, 3)),
         lambda: NUMBA.gram(u, u[0, 1:], buckets, (1, 3, 3)),
         lambda: rate.step(NUMBA, u, 1, base=u[:1]),
+        lambda: NUMBA.correct(u, rate.selection, [rate.filters], u, None),
+        lambda: NUMBA.warp(u, rate.filters, buckets, np.zeros((1, 1, 1)), order=1, mode="edge"),
         lambda: rate.step(NUMBA, u, 1, bounds=extremes(u[:1])),
     ]
     for call in calls:
@@ -144,6 +151,8 @@ def test_arrays_that_do_not_match_are_refused():
             call()
     with pytest.raises(ValueError, match="buckets"):
         NUMBA.flux_step(u, rate.selection, (rate.filters, rate.filters[1:]), 1, base=u)
+    with pytest.raises(ValueError, match="buckets"):
+        NUMBA.correct(u[:1], make_rule(False), [rate.filters[:1]], u[:1], None)
 
 
 def test_strided_and_double_precision_input_is_converted():

@@ -1,13 +1,14 @@
 """The Numba backend: vectorised, fused over cache-sized tiles, and threaded."""
 
 import math
+from collections.abc import Sequence
 from functools import cache
 from typing import Any
 
 import numpy as np
 
 from sklearn_blade.backends.base import Backend
-from sklearn_blade.backends.cpu import kernels
+from sklearn_blade.backends.cpu import cascade, kernels
 from sklearn_blade.backends.cpu.filtering import PackedBank, tap_positions, zeroed_table
 from sklearn_blade.backends.cpu.gram import gram
 from sklearn_blade.backends.cpu.selection import pack_rule
@@ -126,11 +127,37 @@ class NumbaBackend(Backend):
         )
         return out
 
+    def correct(
+        self,
+        plane: np.ndarray,
+        rule: Any,
+        filters: Sequence[Any],
+        source: np.ndarray,
+        guide: np.ndarray | None,
+    ) -> np.ndarray:
+        """Return ``u + BLADE(u)`` for one plane, plus ``BLADE(source - u)`` given a second bank.
+
+        Selection looks at the guide if there is one. The rule is a tensor's, or has the
+        ``offsets`` and ``edges`` of differences to neighbours.
+        """
+        u, out = _input(plane, (1, *plane.shape[1:])), np.empty(plane.shape, np.float32)
+        banks = [self._bank_for(rule, bank) for bank in filters]
+        grid = _grid(u, max(rule.reach, *(bank.reach for bank in banks)))
+        stencils = banks[0].stencil(grid.pitch), banks[-1].stencil(grid.pitch)
+        source = _input(source, u.shape) if len(banks) == 2 else u[:0]
+        guide = u[:0] if guide is None else _input(guide, u.shape)
+        tensor = neighbours = None
+        if hasattr(rule, "offsets"):
+            neighbours = np.array(rule.offsets) @ (grid.pitch, 1), rule.edges
+        else:
+            tensor = pack_rule(rule)
+        self._run(cascade.correct, grid, u, source, guide, tensor, neighbours, *stencils, out)
+        return out
+
     def _bank_for(self, rule: Rule, filters: Any) -> PackedBank:
         bank = self.prepare(filters)
-        needed = rule.n_orientations * math.prod(len(edges) + 1 for edges in rule.edges)
-        if bank.count != needed:
-            raise ValueError(f"The rule has {needed} buckets, but the bank {bank.count}.")
+        if bank.count != rule.n_buckets:
+            raise ValueError(f"The rule has {rule.n_buckets} buckets, but the bank {bank.count}.")
         return bank
 
     def _run(self, kernel: Any, grid: Grid, planes: np.ndarray, *arguments: Any) -> None:

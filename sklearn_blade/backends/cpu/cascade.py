@@ -1,14 +1,10 @@
 """One stage of a cascade on one plane, fused. `Stage` defines it from the primitives."""
 
-from collections.abc import Sequence
-from typing import Any
-
 import numpy as np
 
-from sklearn_blade.backends.cpu import _grid, _input
-from sklearn_blade.backends.cpu.filtering import PackedBank, Stencil, filter_span
-from sklearn_blade.backends.cpu.kernels import _layout, _read_planes, _write_planes
-from sklearn_blade.backends.cpu.selection import PackedRule, pack_rule, select_span
+from sklearn_blade.backends.cpu.filtering import Stencil, filter_span
+from sklearn_blade.backends.cpu.kernels import lay_out
+from sklearn_blade.backends.cpu.selection import PackedRule, select_span
 from sklearn_blade.backends.cpu.simd import (
     FLUSH_DENORMALS,
     LANES,
@@ -21,37 +17,12 @@ from sklearn_blade.backends.cpu.simd import (
     store,
     where,
 )
-from sklearn_blade.backends.cpu.tiles import Grid, next_tile
+from sklearn_blade.backends.cpu.tiles import Grid, next_tile, read_planes, write_planes
 from sklearn_blade.compiling import kernel, stage
 
 
-def correct(
-    backend: Any,
-    rule: Any,
-    banks: Sequence[PackedBank],
-    u: np.ndarray,
-    source: np.ndarray,
-    guide: np.ndarray | None,
-) -> np.ndarray:
-    """Return ``u + BLADE(u) + BLADE(source - u)``, selecting on the guide if there is one.
-
-    The rule is a tensor's, or has the ``offsets`` and ``edges`` of differences to neighbours.
-    """
-    u, out = _input(u), np.empty(u.shape, np.float32)
-    grid = _grid(u, max(rule.reach, banks[0].reach))
-    first, second = banks[0].stencil(grid.pitch), banks[-1].stencil(grid.pitch)
-    source = _input(source, u.shape) if len(banks) == 2 else u[:0]
-    guide = u[:0] if guide is None else _input(guide, u.shape)
-    if hasattr(rule, "offsets"):
-        packed = None, (np.array(rule.offsets) @ (grid.pitch, 1), rule.edges)
-    else:
-        packed = pack_rule(rule), None  # type: ignore[assignment]
-    backend._run(_correct, grid, u, source, guide, *packed, first, second, out)
-    return out
-
-
 @kernel
-def _correct(
+def correct(
     grid: Grid,
     tickets: np.ndarray,
     scratch: np.ndarray,
@@ -64,23 +35,24 @@ def _correct(
     second: Stencil,
     out: np.ndarray,
 ) -> None:
+    """Select by ``tensor`` or ``neighbours``, and filter. Skip an empty source or guide."""
     mode = set_float_mode(FLUSH_DENORMALS)
     size, one, start = grid.plane_size, len(plane), np.intp(0)
-    buckets, u, work = _layout(scratch, grid, one)
+    buckets, u, work = lay_out(scratch, grid, one)
     rest, more = work + size, work + 2 * size
     tile = next_tile(grid, tickets)
     while tile.rows > 0:
         stop, margin = tile.rows * tile.pitch, tile.halo * tile.pitch
-        _read_planes(u, guide if len(guide) else plane, grid, tile)
+        read_planes(u, guide if len(guide) else plane, grid, tile)
         if tensor is not None:
             select_span(buckets, u, one, size, False, tensor, tile.pitch, start, stop, work)
         if neighbours is not None:
             _select_by_neighbours(buckets, u, neighbours[0], neighbours[1], stop)
         if len(guide):
-            _read_planes(u, plane, grid, tile)
+            read_planes(u, plane, grid, tile)
         filter_span(work, u, one, size, buckets, first, 1.0, start, stop)
         if len(source):
-            _read_planes(rest, source, grid, tile)
+            read_planes(rest, source, grid, tile)
             for i in range(-margin, stop + margin, LANES):
                 store(rest + i, load(rest + i) - load(u + i))
             filter_span(more, rest, one, size, buckets, second, 1.0, start, stop)
@@ -88,7 +60,7 @@ def _correct(
                 store(work + i, load(work + i) + load(more + i))
         for i in range(0, stop, LANES):
             store(work + i, load(work + i) + load(u + i))
-        _write_planes(work, out, grid, tile)
+        write_planes(work, out, grid, tile)
         tile = next_tile(grid, tickets)
     set_float_mode(mode)
 

@@ -21,13 +21,13 @@ from sklearn_blade.backends.cpu.simd import (
 )
 from sklearn_blade.backends.cpu.tiles import (
     Grid,
-    Tile,
     clear_sides,
     first_plane,
     fold_tile,
     next_tile,
+    read_planes,
     read_tile,
-    write_tile,
+    write_planes,
 )
 from sklearn_blade.backends.cpu.updates import add_divergence, add_limited_divergence, close_borders
 from sklearn_blade.compiling import kernel, stage
@@ -39,24 +39,11 @@ def scratch_size(grid: Grid, channels: int) -> int:
 
 
 @stage
-def _layout(scratch: np.ndarray, grid: Grid, channels: int) -> tuple[Pointer, Pointer, Pointer]:
+def lay_out(scratch: np.ndarray, grid: Grid, channels: int) -> tuple[Pointer, Pointer, Pointer]:
+    """Divide the scratch memory into the buckets, the image and the work."""
     buckets = first_plane(scratch, grid)
     u = buckets + 2 * grid.plane_size
     return as_integers(buckets), u, u + channels * grid.plane_size
-
-
-@stage
-def _read_planes(u: Pointer, planes: np.ndarray, grid: Grid, tile: Tile) -> None:
-    for c in range(len(planes)):
-        image = address(planes) + c * grid.height * grid.width
-        read_tile(u + c * grid.plane_size, image, grid, tile)
-
-
-@stage
-def _write_planes(u: Pointer, planes: np.ndarray, grid: Grid, tile: Tile) -> None:
-    for c in range(len(planes)):
-        image = address(planes) + c * grid.height * grid.width
-        write_tile(u + c * grid.plane_size, image, grid, tile)
 
 
 @kernel
@@ -72,13 +59,13 @@ def select(
     """Write the buckets, ``(1, H, W)`` or ``(2, H, W)``."""
     mode = set_float_mode(FLUSH_DENORMALS)
     size, channels = grid.plane_size, len(planes)
-    buckets, u, work = _layout(scratch, grid, channels)
+    buckets, u, work = lay_out(scratch, grid, channels)
     tile = next_tile(grid, tickets)
     while tile.rows > 0:
-        _read_planes(u, planes, grid, tile)
+        read_planes(u, planes, grid, tile)
         start, stop = np.intp(0), tile.rows * tile.pitch
         select_span(buckets, u, channels, size, luma, rule, tile.pitch, start, stop, work)
-        _write_planes(buckets, out, grid, tile)
+        write_planes(buckets, out, grid, tile)
         tile = next_tile(grid, tickets)
     set_float_mode(mode)
 
@@ -96,13 +83,13 @@ def correlate(
     """Filter with given buckets."""
     mode = set_float_mode(FLUSH_DENORMALS)
     size, channels = grid.plane_size, len(planes)
-    buckets, u, work = _layout(scratch, grid, channels)
+    buckets, u, work = lay_out(scratch, grid, channels)
     tile = next_tile(grid, tickets)
     while tile.rows > 0:
-        _read_planes(u, planes, grid, tile)
+        read_planes(u, planes, grid, tile)
         read_tile(buckets, address(chosen), grid, tile)
         filter_span(work, u, channels, size, buckets, bank, 1.0, np.intp(0), tile.rows * tile.pitch)
-        _write_planes(work, out, grid, tile)
+        write_planes(work, out, grid, tile)
         tile = next_tile(grid, tickets)
     set_float_mode(mode)
 
@@ -120,7 +107,7 @@ def image_gradient(
     """Add the adjoint with respect to the image to ``out``. Tiles overlap: one thread only."""
     mode = set_float_mode(FLUSH_DENORMALS)
     size, area = grid.plane_size, grid.height * grid.width
-    buckets, weights, result = _layout(scratch, grid, np.intp(1))
+    buckets, weights, result = lay_out(scratch, grid, np.intp(1))
     margin = (grid.halo + 1) * grid.pitch
     tile = next_tile(grid, tickets)
     while tile.rows > 0:
@@ -151,7 +138,7 @@ def filter_gradient(
     """Add the adjoint with respect to the packed filters to ``out``. One thread only."""
     mode = set_float_mode(FLUSH_DENORMALS)
     size, area = grid.plane_size, grid.height * grid.width
-    buckets, u, weights = _layout(scratch, grid, np.intp(1))
+    buckets, u, weights = lay_out(scratch, grid, np.intp(1))
     tile = next_tile(grid, tickets)
     while tile.rows > 0:
         stop = tile.rows * tile.pitch
@@ -181,18 +168,18 @@ def direct_step(
     """Select, filter and add to ``base``, which is empty to mean ``planes``."""
     mode = set_float_mode(FLUSH_DENORMALS)
     size, channels = grid.plane_size, len(planes)
-    buckets, u, work = _layout(scratch, grid, channels)
+    buckets, u, work = lay_out(scratch, grid, channels)
     tile = next_tile(grid, tickets)
     while tile.rows > 0:
-        _read_planes(u, planes, grid, tile)
+        read_planes(u, planes, grid, tile)
         start, stop = np.intp(0), tile.rows * tile.pitch
         select_span(buckets, u, channels, size, luma, rule, tile.pitch, start, stop, work)
         filter_span(work, u, channels, size, buckets, bank, dt, start, stop)
-        _read_planes(u, base, grid, tile)
+        read_planes(u, base, grid, tile)
         for c in range(channels):
             for i in range(c * size, c * size + stop, LANES):
                 store(u + i, load(u + i) + load(work + i))
-        _write_planes(u, out, grid, tile)
+        write_planes(u, out, grid, tile)
         tile = next_tile(grid, tickets)
     set_float_mode(mode)
 
@@ -214,18 +201,18 @@ def flux_step(
     """Select, filter, limit unless ``bounds`` is empty, and add the divergence to ``base``."""
     mode = set_float_mode(FLUSH_DENORMALS)
     size, channels = grid.plane_size, len(planes)
-    buckets, u, work = _layout(scratch, grid, channels)
+    buckets, u, work = lay_out(scratch, grid, channels)
     accept, release = work + 2 * channels * size, work + (2 * channels + 1) * size
     tile = next_tile(grid, tickets)
     while tile.rows > 0:
-        _read_planes(u, planes, grid, tile)
+        read_planes(u, planes, grid, tile)
         # A pixel's neighbours decide their shares from all of their own faces.
         start, stop = -2 * tile.pitch, (tile.rows + 1) * tile.pitch
         select_span(buckets, u, channels, size, luma, rule, tile.pitch, start, stop, work)
         for axis in range(2):
             flux, chosen = work + axis * channels * size, buckets + axis * size
             filter_span(flux, u, channels, size, chosen, banks[axis], dt, start, stop)
-        _read_planes(u, base, grid, tile)
+        read_planes(u, base, grid, tile)
         for c in range(channels):
             own, flux_x, flux_y = u + c * size, work + c * size, work + (channels + c) * size
             close_borders(flux_x, flux_y, grid, tile)
@@ -234,6 +221,6 @@ def flux_step(
                 add_limited_divergence(own, flux_x, flux_y, tile, low, high, accept, release)
             else:
                 add_divergence(own, flux_x, flux_y, tile)
-        _write_planes(u, out, grid, tile)
+        write_planes(u, out, grid, tile)
         tile = next_tile(grid, tickets)
     set_float_mode(mode)

@@ -93,6 +93,14 @@ def read_tile(plane: Pointer, image: Pointer, grid: Grid, tile: Tile) -> None:
 
 
 @stage
+def read_planes(u: Pointer, planes: np.ndarray, grid: Grid, tile: Tile) -> None:
+    """Fill consecutive planes from the channels of an image, if it has any."""
+    for c in range(len(planes)):
+        image = address(planes) + c * grid.height * grid.width
+        read_tile(u + c * grid.plane_size, image, grid, tile)
+
+
+@stage
 def clear_sides(plane: Pointer, tile: Tile) -> None:
     """Zero the margins to the left and right of a tile."""
     for y in range(tile.rows):
@@ -104,11 +112,19 @@ def clear_sides(plane: Pointer, tile: Tile) -> None:
 
 
 @stage
-def write_tile(plane: Pointer, image: Pointer, grid: Grid, tile: Tile) -> None:
+def _write_tile(plane: Pointer, image: Pointer, grid: Grid, tile: Tile) -> None:
     """Copy a plane's interior to its place in an image."""
     for y in range(tile.rows):
         row = image + ((tile.top + y) * grid.width + tile.left)
         copy(row, plane + (y * tile.pitch + tile.halo), tile.columns)
+
+
+@stage
+def write_planes(u: Pointer, planes: np.ndarray, grid: Grid, tile: Tile) -> None:
+    """Copy the interiors of consecutive planes to the channels of an image."""
+    for c in range(len(planes)):
+        image = address(planes) + c * grid.height * grid.width
+        _write_tile(u + c * grid.plane_size, image, grid, tile)
 
 
 @stage

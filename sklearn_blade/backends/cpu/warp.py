@@ -43,6 +43,8 @@ def warp(
     n_threads: int,
 ) -> np.ndarray:
     """Warp contiguous float32 planes, given contiguous int32 buckets that lie within the bank."""
+    if flow.shape[2:] != (2,):
+        raise ValueError(f"Expected flow of shape (H, W, 2), got {flow.shape}.")
     (height, width, _), bank = flow.shape, _pack(weights, order)
     margin = (len(buckets) - height) // 2
     # One row more than the footprint needs, for the vectors that overrun it.
