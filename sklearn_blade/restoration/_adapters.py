@@ -20,6 +20,8 @@ def is_matrix(operator: Any) -> bool:
 
 def is_pair(operator: Any) -> bool:
     """Tell whether this has the two methods of an operator on 2-D images."""
+    if isinstance(operator, type):
+        return False
     return all(callable(getattr(operator, name, None)) for name in ("forward", "adjoint"))
 
 
@@ -41,8 +43,11 @@ class UserOperator(Operator):
                 raise ValueError(
                     f"The operator has shape {operator.shape}, but it must take an image of "
                     f"{shape}, {math.prod(shape)} pixels, to data of {math.prod(sides)} values. "
-                    "If the result should have other sides, give BladeRestorer its shape."
+                    "If the result should have other sides, give BladeRestorer its shape. If this "
+                    "is a convolution kernel, use Blur(kernel)."
                 )
+            if isinstance(operator, np.matrix):  # From `todense`; its products stay 2-D.
+                operator = np.asarray(operator)
             back = getattr(operator, "rmatvec", None) or operator.conj().T.__matmul__
             self._forward = lambda u: (operator @ u.ravel()).reshape(sides)
             self._adjoint = lambda f: back(f.ravel()).reshape(shape)

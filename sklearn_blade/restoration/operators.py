@@ -1,6 +1,7 @@
 """Linear models of how an image was degraded, each with its exact adjoint."""
 
 import math
+import warnings
 from abc import ABC, abstractmethod
 from collections.abc import Callable
 from dataclasses import KW_ONLY, dataclass, replace
@@ -28,6 +29,8 @@ _GAUSSIAN_PSF = 0.4
 _LANCZOS_LOBES = 4
 _POWER_ITERATIONS = 12
 _SPECTRAL_DECAY = 2.4
+_MOST_PLANES = 16
+"""More planes than this, all three or four wide, are likelier to be a colour image's rows."""
 _WEAKEST_RESPONSE = 1e-3
 """Frequencies that a wide point spread function passes less than this are not fully restored."""
 
@@ -120,6 +123,8 @@ class Identity(Operator):
 class Blur(Operator):
     """Convolution with a kernel, as in `scipy.ndimage.convolve`.
 
+    `forward` and `adjoint` act on the last two axes, so channels go first.
+
     Parameters
     ----------
     psf : 2-D array or float
@@ -146,6 +151,7 @@ class Blur(Operator):
 
     def forward(self, u: Array) -> Array:
         """Blur."""
+        u = _planes(u)
         if self.border == "reflect":
             u = _signal.pad(u, self._margins)
         elif any(np.less(u.shape[-2:], self.psf.shape)):
@@ -154,7 +160,7 @@ class Blur(Operator):
 
     def adjoint(self, f: Array) -> Array:
         """Blur with the reversed kernel, and fold back what crosses a mirrored border."""
-        rows, columns = (side - 1 for side in self.psf.shape)
+        f, (rows, columns) = _planes(f), (side - 1 for side in self.psf.shape)
         u = self._correlators[1](_signal.pad(f, ((rows, rows), (columns, columns)), "constant"))
         return _signal.fold(u, self._margins) if self.border == "reflect" else u
 
@@ -208,6 +214,8 @@ class Blur(Operator):
 class Downsample(Operator):
     """Blur, then keep one sample at the centre of each block of pixels. Borders are mirrored.
 
+    `forward` and `adjoint` act on the last two axes, so channels go first.
+
     Parameters
     ----------
     factor : int
@@ -236,13 +244,14 @@ class Downsample(Operator):
 
     def forward(self, u: Array) -> Array:
         """Reduce."""
+        u = _planes(u)
         if u.shape[-2] % self.factor or u.shape[-1] % self.factor:
             raise ValueError(f"The factor {self.factor} does not divide the sides {u.shape[-2:]}.")
         return _signal.decimate(u, self._taps, self.factor)
 
     def adjoint(self, f: Array) -> Array:
         """Insert zeros between the samples, then blur."""
-        return _signal.spread(f, self._taps, self.factor)
+        return _signal.spread(_planes(f), self._taps, self.factor)
 
     @property
     def _taps(self) -> np.ndarray:
@@ -343,6 +352,7 @@ class Mask(Operator):
             raise ValueError(
                 f"The mask has shape {self.missing.shape}, but the image has "
                 f"{u.shape[-self.missing.ndim :]}."
+                + (" For a Mask, channels go first." if u.ndim > 2 else "")
             )
         return ~_signal.beside(u, self.missing)
 
@@ -423,6 +433,20 @@ def read_mask(mask: Any) -> Array:
     if mask.dtype.kind not in "buif":
         raise ValueError(f"The mask must hold booleans or numbers, not {mask.dtype}.")
     return mask != 0
+
+
+def _planes(u: Any) -> Array:
+    """Check an operator's argument. The transformers take channels last, which invites a slip."""
+    u = module_of(u).asarray(u)
+    if u.ndim < 2 or u.dtype.kind not in "buif":
+        raise ValueError(f"Expected a real image, not {u.dtype} of shape {u.shape}.")
+    if u.ndim > 2 and u.shape[-1] in (3, 4) and min(u.shape[-3:-1]) > _MOST_PLANES:
+        warnings.warn(
+            f"Operators act on the last two axes, but shape {u.shape} looks like a colour image. "
+            "Put its channels first, with np.moveaxis(image, -1, 0).",
+            stacklevel=3,
+        )
+    return u
 
 
 def _gaussian(offsets: np.ndarray, sigma: float) -> np.ndarray:

@@ -49,9 +49,12 @@ class DataTerm:
 
     def __post_init__(self) -> None:
         if not (self.operator is None or is_matrix(self.operator) or is_pair(self.operator)):
+            given = type(self.operator).__name__
+            if isinstance(self.operator, type):
+                given = f"the class {self.operator.__name__} itself"
             raise ValueError(
                 "operator must be a Blur, Downsample or Mask, a LinearOperator or matrix, or an "
-                f"object with forward and adjoint methods, not {type(self.operator).__name__}."
+                f"object with forward and adjoint methods, not {given}."
             )
         if self.noise is not None:
             check_number(self.noise, "noise")
@@ -98,7 +101,8 @@ class DataTerm:
             data = xp.moveaxis(data, -1 if last else picture.axis, 0)
             if len(data) not in (n_channels, picture.source.shape[picture.axis]):
                 raise ValueError(
-                    f"data has {len(data)} channels, but {picture.name} has {n_channels}."
+                    f"data has {len(data)} channels, but {picture.name} has {n_channels}: their "
+                    f"shapes are {np.shape(self.data)} and {picture.source.shape}."
                 )
         complex_data = data.dtype.kind == "c"
         data = data[:n_channels].astype(np.complex128 if complex_data else np.float64)

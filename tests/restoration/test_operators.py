@@ -118,3 +118,15 @@ def test_correctors_solve_the_normal_equations(name):
 def test_bad_operators_say_why(call, message):
     with pytest.raises(ValueError, match=message):
         call()
+
+
+@pytest.mark.parametrize("method", ["forward", "adjoint"])
+@pytest.mark.parametrize("operator", [Blur(1.0), Downsample(3)])
+def test_operators_say_what_they_take(operator, method):
+    apply, image = getattr(operator, method), np.arange(36.0).reshape(6, 6)
+    assert np.array_equal(apply(image.tolist()), apply(image))
+    with pytest.warns(UserWarning, match="channels first"):
+        apply(np.zeros((24, 24, 3)))
+    for bad in (image[0], 1j * image):
+        with pytest.raises(ValueError, match="real image"):
+            apply(bad)

@@ -183,3 +183,15 @@ def test_any_weight_is_stable_on_a_checkerboard(prior, weight):
 def test_bad_terms_say_why(call, message):
     with pytest.raises(ValueError, match=message):
         call()
+
+
+@pytest.mark.filterwarnings("ignore::PendingDeprecationWarning")
+def test_a_numpy_matrix_acts_as_its_array():
+    image, matrix = CLEAN[:8, :8], np.eye(64)[::-1]
+    results = [restore(image, DataTerm(m, noise=0.01)) for m in (matrix, np.asmatrix(matrix))]
+    assert np.array_equal(*results)
+
+
+def test_a_class_is_not_an_operator():
+    with pytest.raises(ValueError, match="the class Blur itself"):
+        DataTerm(Blur)
