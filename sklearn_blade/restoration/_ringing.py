@@ -4,6 +4,7 @@ Detail that a blur could not have let through is amplified without limit if the 
 down to its noise. The misfit is then the real noise, though no estimate of white noise sees it.
 """
 
+import math
 import warnings
 from collections.abc import Callable, Sequence
 
@@ -25,7 +26,9 @@ def without_ringing(
         return result
     estimated = [term for term in terms if term.estimated]
     remedy = "Check them, or trust the data less: raise noise, or lower weight."
-    if estimated:
+    if all(term.weight == math.inf for term in terms):
+        remedy = "Check them, or trust the data less: use method='penalized', or a finite weight."
+    elif estimated:
         remedy = "The data was taken to be noisier instead. Check them, or give noise."
         for _ in range(_MOST_ATTEMPTS):
             for term in estimated:

@@ -121,7 +121,9 @@ class BladeUpscaler(Restoration):
             u = solve(prior, start, [term], n_steps=n_steps, momentum=_MOMENTUM)
             return start + float(self.blend) * (u - start) if projected else u
 
-        u = without_ringing(restore, [term], picture)
+        # Block means are the narrowest model, so overshoot then shows only that edges are hard.
+        sharpest = projected and self.psf == "area"
+        u = restore() if sharpest else without_ringing(restore, [term], picture)
         if alpha is not None:
             alpha = module_of(alpha).clip(reduce._estimate(alpha), alpha.min(), alpha.max())
         return picture.restore(u, alpha=alpha)
