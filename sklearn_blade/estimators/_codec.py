@@ -14,10 +14,11 @@ from sklearn.base import BaseEstimator
 
 from ..arrays import on_device, to_host
 from ..equations import Equation
+from ..model.values import fields_of
 from ._registry import find_class
 from ._stand_ins import UnsavedEquation, UnsavedLoss, describe
 from .base import ImageEstimator
-from .state import construct, fields_of, is_value_class
+from .state import construct, is_value_class
 
 _BIT_GENERATORS = {
     name: getattr(np.random, name) for name in ("MT19937", "PCG64", "PCG64DXSM", "Philox", "SFC64")

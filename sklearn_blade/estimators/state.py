@@ -1,9 +1,10 @@
 """Versions and checks of saved state, which pickles and model files share."""
 
-import dataclasses
 from abc import ABCMeta
 from types import NoneType, UnionType
 from typing import Any, get_args
+
+from ..model.values import fields_of
 
 FORMAT_VERSION = 1
 
@@ -24,11 +25,6 @@ def is_value_class(cls: type) -> bool:
     """Tell whether this is one of the package's frozen dataclasses, which check themselves."""
     options = vars(cls).get("__dataclass_params__")
     return _is_ours(cls) and options is not None and options.frozen
-
-
-def fields_of(value: Any) -> dict[str, Any]:
-    """Return the arguments that would construct this dataclass instance."""
-    return {f.name: getattr(value, f.name) for f in dataclasses.fields(value) if f.init}
 
 
 def rebuilt(value: Any) -> Any:

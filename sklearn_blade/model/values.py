@@ -20,8 +20,7 @@ class Value:
     """Base of the frozen dataclasses that hold a model. Kernels trust what these have checked."""
 
     def __reduce__(self) -> tuple:
-        fields = dataclasses.fields(self)  # type: ignore[arg-type]
-        return rebuild, (type(self), {field.name: getattr(self, field.name) for field in fields})
+        return rebuild, (type(self), fields_of(self))
 
     def __deepcopy__(self, memo: dict) -> "Value":
         return self
@@ -36,6 +35,11 @@ class Value:
         if key not in kept:
             kept[key] = backend.prepare(filters)
         return kept[key]
+
+
+def fields_of(value: Any) -> dict[str, Any]:
+    """Return the arguments that would construct this dataclass instance."""
+    return {f.name: getattr(value, f.name) for f in dataclasses.fields(value) if f.init}
 
 
 def rebuild(cls: type, fields: dict[str, Any]) -> Any:

@@ -32,12 +32,7 @@ def load_pretrained(name: str, **params: Any) -> Any:
     >>> load_pretrained("ced", n_threads=1).n_steps
     10
     """
-    return _own_copy(load_shipped(check_choice(name, "name", PRETRAINED))).set_params(**params)
-
-
-def _own_copy(estimator: Any) -> Any:
-    """Copy all but the model, which is immutable."""
-    return deepcopy(estimator, {id(estimator.model_): estimator.model_})
+    return deepcopy(load_shipped(check_choice(name, "name", PRETRAINED))).set_params(**params)
 
 
 @cache

@@ -28,10 +28,9 @@ It minimises ``|A x - f|^2 + slack |x - moved|^2``, and may overwrite ``moved``.
 _GAUSSIAN_PSF = 0.4
 _LANCZOS_LOBES = 4
 _POWER_ITERATIONS = 12
-_SPECTRAL_DECAY = 2.4
 _MOST_PLANES = 16
 """More planes than this, all three or four wide, are likelier to be a colour image's rows."""
-_WEAKEST_RESPONSE = 1e-3
+WEAKEST_RESPONSE = 1e-3
 """Frequencies that a wide point spread function passes less than this are not fully restored."""
 
 
@@ -275,32 +274,6 @@ class Downsample(Operator):
     def _estimate(self, f: Array) -> Array:
         return _signal.spread(f, self._lanczos_taps, self.factor)
 
-    def _consistent_estimate(self, f: Array) -> Array:
-        """Return the likeliest image that reduces to ``f``, if spectra fall as photographs' do.
-
-        Each cosine of ``f`` is shared among those that alias to it, by their expected power.
-        """
-        height, width = f.shape[-2:]
-        (rows, row_homes, row_shares), (columns, column_homes, column_shares) = (
-            self._aliases(side) for side in (height, width)
-        )
-        power = (rows[:, None] ** 2 + columns**2 + 1e-6) ** (-_SPECTRAL_DECAY / 2)
-        homes = row_homes[:, None] * width + column_homes
-        seen = np.bincount(homes.ravel(), (power * row_shares[:, None] * column_shares).ravel())
-        seen = np.maximum(seen, _WEAKEST_RESPONSE * power[:height, :width].ravel())
-        gains = module_of(f).asarray(self.factor**2 * power / seen[homes], f.dtype)
-        return _signal.scale_cosines(self.adjoint(f), gains)
-
-    def _aliases(self, side: int) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-        """Return each fine cosine's frequency, its coarse alias, and the power it keeps."""
-        index, taps = np.arange(side * self.factor), self._taps
-        frequencies, phases = index * np.pi / side, index % (2 * side)
-        offsets = (np.arange(len(taps)) - (len(taps) - 1) / 2) / self.factor
-        shares = (np.cos(np.outer(frequencies, offsets)) * taps).sum(axis=1) ** 2
-        # Some cosines are sampled only at their zeros, and some only at their peaks.
-        shares *= (phases != side) * (1 + (phases == 0) * (index > 0))
-        return frequencies.astype(np.float32), np.minimum(phases, 2 * side - phases) % side, shares
-
     def _gains(self, f: Array) -> tuple[float, float]:
         response = _signal.coarse_response(self._taps, self.factor, (16, 16))
         return 1 / self.factor, float((abs(response) ** 0.5).mean()) / self.factor**2
@@ -309,7 +282,7 @@ class Downsample(Operator):
         if self.psf == "area":
             return lambda residual, slack: self.adjoint(residual / (self.factor**-2 + slack))
         response = _signal.coarse_response(self._taps, self.factor, f.shape)
-        response = module_of(f).asarray(np.maximum(response, _WEAKEST_RESPONSE * response[0, 0]))
+        response = module_of(f).asarray(np.maximum(response, WEAKEST_RESPONSE * response[0, 0]))
         return lambda residual, slack: self.adjoint(
             _signal.scale_cosines(residual, 1 / (response + slack))
         )

@@ -9,9 +9,9 @@ from sklearn.exceptions import ConvergenceWarning
 from sklearn.utils import Tags
 
 from ..arrays import Array, module_of, to_host
-from ..backends.features import LUMA
 from ..estimators.parameters import check_choice, check_integer, check_number
 from ..images import Picture
+from ..model.neighbours import brightness
 from ._descent import Prior
 from ._level_set import Energy, evolve
 from ._signal import beside
@@ -182,7 +182,7 @@ class ChanVeseSegmenter(Restoration):
     def _restore(self, prior: Prior, picture: Picture) -> Array:
         planes = picture.planes
         if prior.luma and len(planes) == 3:
-            planes = LUMA[0] * planes[:1] + LUMA[1] * planes[1:2] + LUMA[2] * planes[2:]
+            planes = brightness(planes, luma=True)[None]
         phi, at_rest = evolve(
             prior,
             planes,

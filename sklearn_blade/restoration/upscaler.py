@@ -7,6 +7,7 @@ from ..arrays import Array, module_of
 from ..estimators.parameters import check_choice, check_integer, check_number
 from ..images import Picture
 from ._descent import Prior
+from ._fourier_start import fourier_start
 from ._ringing import without_ringing
 from ._solve import solve
 from .base import Restoration
@@ -115,7 +116,7 @@ class BladeUpscaler(Restoration):
         assert isinstance(reduce, Downsample)
         n_steps = 8 * min(max(self.factor - 1, 1), 5) if self.n_steps is None else self.n_steps
         projected = self.method == "projected"
-        start = (reduce._consistent_estimate if projected else reduce._estimate)(term.data)
+        start = fourier_start(reduce, term.data) if projected else reduce._estimate(term.data)
 
         def restore() -> Array:
             u = solve(prior, start, [term], n_steps=n_steps, momentum=_MOMENTUM)

@@ -3,6 +3,7 @@ import numpy as np
 import pytest
 from scipy import ndimage, signal
 
+from sklearn_blade.restoration._fourier_start import fourier_start
 from sklearn_blade.restoration.operators import Blur, Downsample, Mask
 
 rng = np.random.default_rng(0)
@@ -84,7 +85,7 @@ def test_gaussian_downsampling_is_blur_then_subsample():
 @pytest.mark.parametrize("factor", [1, 2, 3, 4])
 def test_fourier_start_reduces_to_its_input(factor, psf):
     operator, f = Downsample(factor, psf=psf), rng.random((2, 7, 10))
-    np.testing.assert_allclose(operator.forward(operator._consistent_estimate(f)), f, atol=1e-5)
+    np.testing.assert_allclose(operator.forward(fourier_start(operator, f)), f, atol=1e-5)
 
 
 @pytest.mark.parametrize("name", ["x2 area", "x3 gaussian", "x4 0.55", "mask"])

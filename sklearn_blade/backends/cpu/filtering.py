@@ -42,7 +42,7 @@ class PackedBank:
         used[(h - 1) // 2, (w - 1) // 2] = False
         self._positions, self._n_taps = tap_positions(used), int(used.sum())
         rows = np.zeros((self.count, len(self._positions)), np.float32)
-        rows[:, : used.sum()] = filters[:, used]
+        rows[:, : self._n_taps] = filters[:, used]
         self.taps = zeroed_table(*rows.shape)
         self.taps[:] = rows.reshape(self.count, -1, GROUP).swapaxes(0, 1)
         sums = gains(filters).astype(np.float32)

@@ -5,7 +5,6 @@ one flat loop with constant offsets, and what it computes in the far margin is n
 pointer is to the start of the tile's first row, so pixel ``(y, x)`` is at ``y * pitch + halo + x``.
 """
 
-from functools import lru_cache
 from typing import NamedTuple
 
 import numpy as np
@@ -42,7 +41,6 @@ class Tile(NamedTuple):
     pitch: int
 
 
-@lru_cache
 def make_grid(height: int, width: int, halo: int) -> Grid:
     """Choose tiles of nearly equal size, large beside their halo."""
     down = max(1, round(height / max(_ROWS, 8 * halo)))
